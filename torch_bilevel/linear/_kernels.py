@@ -1,0 +1,236 @@
+"""The optimizers' updates for a linear model, compiled.
+
+A call trains one block of one-against-the-rest classifiers, a SIMD lane each, on a run of batches.
+Blocks share nothing and the calls release the GIL, so threads cannot change a result.
+
+Arguments common to the kernels:
+
+- ``like``: a tuple whose length is the block's width and whose items have the data's precision.
+- ``rows``: ``(data, indices, indptr, labels, weights)``, a CSR matrix with unsigned indices.
+- ``order``, ``batch_size``: the rows to visit, and how many make a step.
+- ``signs``: for each label, a row of the block's targets: +1, -1, or 0 in an unused lane.
+- ``steps``: for each step, a row ``(γ, γ of the intercept, γλ, share in the average)``.
+- ``scale``: what turns a batch's summed gradient into an estimate of the mean.
+- ``losses``: receives each lane's summed loss.
+
+Nothing here checks bounds.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba import uint64
+
+from torch_bilevel.linear._lanes import (
+    all_zero,
+    exp,
+    fabs,
+    fill,
+    load,
+    log,
+    maximum,
+    minimum,
+    positive,
+    prefetch,
+    sqrt,
+    store,
+)
+
+HINGE, SQUARED_HINGE, LOGISTIC = range(3)
+_EPS = 1e-10  # AdaGrad's
+
+
+def _kernel(function: Callable[..., Any]) -> Any:
+    options = {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # No folder can be written: compile in each process.
+        return numba.njit(**options)(function)
+
+
+def _inline(function: Callable[..., Any]) -> Any:
+    return numba.njit(inline="always")(function)
+
+
+@_inline
+def _loss_and_slope(loss: int, score: Any, sign: Any) -> tuple[Any, Any]:
+    """The loss, and its derivative in the score."""
+    margin = score * sign
+    if loss == LOGISTIC:
+        tail = exp(-fabs(margin)) + 1
+        return log(tail) - minimum(margin, 0), -sign * exp(-maximum(margin, 0)) / tail
+    slack = maximum(-margin + 1, 0)
+    if loss == HINGE:
+        return slack, -sign * positive(slack)
+    return slack * slack, sign * slack * -2
+
+
+@_inline
+def _shrink(dual: Any, threshold: Any, curvature: Any) -> Any:
+    """The elastic net's prox: a soft threshold without a branch, then a division."""
+    return (dual - minimum(maximum(dual, -threshold), threshold)) / curvature
+
+
+@_inline
+def _prefetch_row(rows: Any, order: Any, position: int) -> None:
+    """Shuffled rows defeat the CPU's own prefetcher."""
+    data, indices, indptr, labels, weights = rows
+    if position + 8 < len(order):
+        later = order[position + 8]
+        prefetch(indptr, later)
+        prefetch(labels, later)
+        prefetch(weights, later)
+        soon = order[position + 2]
+        for entry in range(indptr[soon], indptr[soon + 1], 16):
+            prefetch(data, entry)
+            prefetch(indices, entry)
+
+
+@_kernel
+def dual_averaging(
+    like: Any,
+    rows: Any,
+    order: Any,
+    batch_size: int,
+    signs: Any,
+    steps: Any,
+    scale: float,
+    loss: int,
+    l2: float,
+    state: Any,
+    penalty: float,
+    touched: Any,
+    losses: Any,
+) -> None:
+    """IRDA under AdaGrad. A step costs its batch's non-zeros.
+
+    ``state[j]`` holds feature j's θ, √G and pending gradient, side by side; the last is the
+    intercept's. ``penalty`` is Λ so far. ``touched`` has room for a batch's non-zeros.
+    """
+    data, indices, indptr, labels, weights = rows
+    width = uint64(len(like))
+    stride, root_at, gradient_at = uint64(3) * width, width, uint64(2) * width
+    intercept = uint64(len(state) - 1) * stride
+    zero = fill(like, 0)
+    bias = load(state, intercept, like) / (load(state, intercept + root_at, like) + _EPS)
+
+    for step in range(len(steps)):
+        threshold, ridge = fill(like, penalty), fill(like, _EPS + l2 * penalty)
+        batch_loss, bias_gradient, count = zero, zero, uint64(0)
+
+        for position in range(step * batch_size, min((step + 1) * batch_size, len(order))):
+            _prefetch_row(rows, order, position)
+            row = order[position]
+            start, stop = uint64(indptr[row]), uint64(indptr[row + 1])
+            score = bias
+            for entry in range(start, stop):
+                at = indices[entry] * stride
+                curvature = load(state, at + root_at, like) + ridge
+                score = score + _shrink(load(state, at, like), threshold, curvature) * data[entry]
+
+            value, slope = _loss_and_slope(loss, score, load(signs, labels[row] * width, like))
+            batch_loss = batch_loss + value * weights[row]
+            if all_zero(slope):
+                continue
+            slope = slope * (weights[row] * scale)
+            bias_gradient = bias_gradient + slope
+            for entry in range(start, stop):
+                feature = indices[entry]
+                gradient = load(state, feature * stride + gradient_at, like)
+                store(state, feature * stride + gradient_at, gradient + slope * data[entry])
+                # No branch: a feature listed twice has no gradient left the second time.
+                touched[count] = feature
+                count += uint64(all_zero(gradient))
+
+        lr = fill(like, steps[step, 0])
+        for index in range(count):
+            at = touched[index] * stride
+            dual, root = load(state, at, like), load(state, at + root_at, like)
+            gradient = load(state, at + gradient_at, like)
+            weight = _shrink(dual, threshold, root + ridge)
+            new_root = sqrt(root * root + gradient * gradient)
+            store(state, at, dual - lr * gradient + (new_root - root) * weight)
+            store(state, at + root_at, new_root)
+            store(state, at + gradient_at, zero)
+        penalty += steps[step, 2]
+
+        dual, root = load(state, intercept, like), load(state, intercept + root_at, like)
+        new_root = sqrt(root * root + bias_gradient * bias_gradient)
+        dual = dual - bias_gradient * steps[step, 1] + (new_root - root) * bias
+        bias = dual / (new_root + _EPS)
+        store(state, intercept, dual)
+        store(state, intercept + root_at, new_root)
+        store(losses, 0, load(losses, 0, like) + batch_loss)
+
+
+@_kernel
+def dual_averaging_weights(
+    like: Any, state: Any, penalty: float, l2: float, out: Any, column: int
+) -> None:
+    """Write the weights that ``state`` stands for into ``out``, from ``column`` on."""
+    width, last = len(like), len(state) - 1
+    threshold, ridge = fill(like, penalty), fill(like, _EPS + l2 * penalty)
+    for feature in range(last + 1):
+        if feature == last:
+            threshold, ridge = fill(like, 0), fill(like, _EPS)
+        at = feature * 3 * width
+        weight = _shrink(load(state, at, like), threshold, load(state, at + width, like) + ridge)
+        store(out, feature * out.shape[1] + column, weight)
+
+
+@_kernel
+def mirror_descent(
+    like: Any,
+    rows: Any,
+    order: Any,
+    batch_size: int,
+    signs: Any,
+    steps: Any,
+    scale: float,
+    loss: int,
+    l2: float,
+    state: Any,
+    losses: Any,
+) -> None:
+    """IRSMD, or IRIG, under the Euclidean map. A step shrinks every weight.
+
+    ``state`` holds the iterate, the pending gradient and the average, each ``(features + 1,
+    width)`` with the intercept last.
+    """
+    data, indices, indptr, labels, weights = rows
+    width = uint64(len(like))
+    iterate, gradient, average = state[0].ravel(), state[1].ravel(), state[2].ravel()
+    intercept = uint64(len(iterate)) - width
+    real = data.dtype.type
+
+    for step in range(len(steps)):
+        batch_loss = fill(like, 0)
+        for position in range(step * batch_size, min((step + 1) * batch_size, len(order))):
+            row = order[position]
+            start, stop = uint64(indptr[row]), uint64(indptr[row + 1])
+            score = load(iterate, intercept, like)
+            for entry in range(start, stop):
+                score = score + load(iterate, indices[entry] * width, like) * data[entry]
+
+            value, slope = _loss_and_slope(loss, score, load(signs, labels[row] * width, like))
+            batch_loss = batch_loss + value * weights[row]
+            slope = slope * (weights[row] * scale)
+            store(gradient, intercept, load(gradient, intercept, like) + slope)
+            for entry in range(start, stop):
+                at = indices[entry] * width
+                store(gradient, at, load(gradient, at, like) + slope * data[entry])
+
+        lr, threshold = real(steps[step, 0]), real(steps[step, 2])
+        curvature = real(1 + l2 * steps[step, 2])
+        for at in range(intercept):
+            dual = iterate[at] - lr * gradient[at]
+            iterate[at] = (dual - min(max(dual, -threshold), threshold)) / curvature
+        for at in range(intercept, intercept + width):
+            iterate[at] -= steps[step, 1] * gradient[at]
+        gradient[:] = 0
+        share = real(steps[step, 3])
+        if share > 0:
+            for at in range(len(average)):
+                average[at] += share * (iterate[at] - average[at])
+        store(losses, 0, load(losses, 0, like) + batch_loss)

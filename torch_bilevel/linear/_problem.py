@@ -1,0 +1,108 @@
+"""What a training run is given, whether compiled or in torch: the rows and the schedule."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Task = Callable[[], None]
+
+LOSSES = ("hinge", "squared_hinge", "logistic")
+METHODS = ("irda", "irsmd", "irig")
+
+
+class Rows(NamedTuple):
+    """A CSR matrix, each row's class as an index, and each row's weight."""
+
+    matrix: Any
+    labels: Array
+    weights: Array
+
+    def take(self, index: Array | slice) -> "Rows":
+        return Rows(self.matrix[index], self.labels[index], self.weights[index])
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The objective and the optimizer's settings, apart from the number of rows."""
+
+    n_features: int
+    n_classes: int
+    dtype: np.dtype[Any]
+    loss: str
+    method: str
+    batch_size: int
+    lr: float
+    intercept_lr: float
+    strength: float
+    outer_power: float
+    l2: float
+
+    @property
+    def n_outputs(self) -> int:
+        return 1 if self.n_classes == 2 else self.n_classes
+
+    @property
+    def lr_power(self) -> float:
+        return 0.0 if self.method == "irda" else 0.55
+
+    def signs(self) -> Array:
+        """For each class, its target at each output: +1 or -1."""
+        signs = 2 * np.eye(self.n_classes, dtype=self.dtype) - 1
+        return signs[:, -self.n_outputs :]
+
+
+class Schedule:
+    """The batches, step sizes and λ of a run on ``n_rows`` rows."""
+
+    def __init__(self, problem: Problem, n_rows: int) -> None:
+        self.problem = problem
+        # Batches of nearly one size, so that no row counts for more than another.
+        self.batch_size = -(-n_rows // -(-n_rows // problem.batch_size))
+        self.steps_per_epoch = -(-n_rows // self.batch_size)
+        self.gradient_scale = self.steps_per_epoch / n_rows
+        # IRIG counts cycles, and shares λ among a cycle's steps.
+        self.cycle = self.steps_per_epoch if problem.method == "irig" else 1
+        counts_per_epoch = self.steps_per_epoch // self.cycle
+        self.outer_weight: float = (
+            problem.strength / n_rows * self.cycle * counts_per_epoch**problem.outer_power
+        )
+
+    def lr_factor(self, step: Any) -> Any:
+        return (step // self.cycle + 1.0) ** -self.problem.lr_power
+
+    def penalty(self, step: Any) -> Any:
+        """λ at a step, as the weight of ``h`` beside the mean loss."""
+        count = step // self.cycle + 1.0
+        return self.outer_weight / self.cycle * count**-self.problem.outer_power
+
+    def table(self, first: int, count: int) -> Array:
+        """For each of ``count`` steps: γ, the intercept's γ, γλ, and its share in the average."""
+        step = np.arange(first, first + count)
+        factor = self.lr_factor(step)
+        lr = self.problem.lr * factor
+        share = ((step + 1) % self.cycle == 0) / (step // self.cycle + 2)
+        columns = [lr, self.problem.intercept_lr * factor, lr * self.penalty(step), share]
+        return np.stack(columns, axis=1)
+
+
+class Run(Protocol):
+    """One optimizer on one model, which starts at zero."""
+
+    schedule: Schedule
+    steps: int
+
+    def train(self, rows: Rows, order: Array) -> list[Task]:
+        """Tasks that step through ``rows`` in ``order``. They may run at the same time."""
+
+    def pop_loss(self) -> float:
+        """The weighted losses met since the last call, summed over rows and outputs."""
+
+    def weights(self) -> Array:
+        """The method's answer, ``(features + 1, outputs)`` with the intercept last."""
+
+    def drop(self, dropped: Array) -> None:
+        """Hold at zero, from now on, the weights marked in ``(features, outputs)``."""
