@@ -1,0 +1,46 @@
+"""Mirror maps, regularizers and constraints. Geometry knows no method."""
+
+from torch_bilevel.geometry._constraints import (
+    Box,
+    Constraint,
+    L1Ball,
+    L2Ball,
+    NonNegative,
+    Simplex,
+    Spectrahedron,
+)
+from torch_bilevel.geometry._maps import Burg, Entropy, PNorm
+from torch_bilevel.geometry._mirror import MirrorMap
+from torch_bilevel.geometry._nonconvex import L0, MCP, SCAD, LowRank, Lp, TopK
+from torch_bilevel.geometry._polynomial import Polynomial
+from torch_bilevel.geometry._quadratic import AdaGrad, Euclidean
+from torch_bilevel.geometry._regularizers import L1, L2, ElasticNet, GroupL1, Nuclear, Regularizer
+
+__all__ = [
+    "L0",
+    "L1",
+    "L2",
+    "MCP",
+    "SCAD",
+    "AdaGrad",
+    "Box",
+    "Burg",
+    "Constraint",
+    "ElasticNet",
+    "Entropy",
+    "Euclidean",
+    "GroupL1",
+    "L1Ball",
+    "L2Ball",
+    "LowRank",
+    "Lp",
+    "MirrorMap",
+    "NonNegative",
+    "Nuclear",
+    "PNorm",
+    "Polynomial",
+    "Regularizer",
+    "Simplex",
+    "Spectrahedron",
+    "TopK",
+]

@@ -1,0 +1,170 @@
+"""Nonconvex regularizers and constraints. Each prox returns a global minimiser."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_bilevel.geometry._constraints import Constraint
+from torch_bilevel.geometry._numerics import map_singular_values
+from torch_bilevel.geometry._part import count, non_negative, require_matrix
+from torch_bilevel.geometry._regularizers import Regularizer
+
+
+class L0(Regularizer):
+    """``weight`` times the number of non-zero entries."""
+
+    separable = True
+
+    def __init__(self, weight: float = 1.0) -> None:
+        super().__init__()
+        self.weight = non_negative("weight", weight)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.weight * x.count_nonzero().to(x.dtype)
+
+    def prox(self, x: Tensor, weight: float | Tensor) -> Tensor:
+        return torch.where(x.abs() > (2 * weight * self.weight) ** 0.5, x, 0)
+
+
+class Lp(Regularizer):
+    """``weight · Σ abs(x)^p``, for ``0 < p < 1``."""
+
+    separable = True
+
+    def __init__(self, p: float = 0.5, weight: float = 1.0) -> None:
+        super().__init__()
+        if not 0 < p < 1:
+            raise ValueError(f"p must lie strictly between 0 and 1, got {p!r}")
+        self.p = float(p)
+        self.weight = non_negative("weight", weight)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.weight * x.abs().pow(self.p).sum()
+
+    def prox(self, x: Tensor, weight: float | Tensor) -> Tensor:
+        p, size = self.p, x.abs().double()
+        cost = self.weight * torch.as_tensor(weight, dtype=size.dtype, device=size.device)
+        least_survivor = (2 * cost * (1 - p)) ** (1 / (2 - p))
+        survives = size > least_survivor * (2 - p) / (2 - 2 * p)
+        # y + cost·p·y^(p-1) is convex, so Newton's method descends to its larger root.
+        y = torch.where(survives, size, 1)
+        for _ in range(100):
+            pull = cost * p * y ** (p - 1)
+            change = (y + pull - size) / (1 + (p - 1) * pull / y)
+            moving = survives & (change > 1e-14 * size)
+            if not moving.any():
+                break
+            y = torch.where(moving, y - change, y)
+        return torch.where(survives, y.copysign(x), 0).to(x.dtype)
+
+
+class _Piece(NamedTuple):
+    """``curvature/2 · t² + slope · t + offset``, for magnitudes ``t`` from ``start`` to ``end``."""
+
+    start: float
+    end: float
+    curvature: float
+    slope: float
+    offset: float
+
+    def value(self, t: Tensor) -> Tensor:
+        return (self.curvature / 2 * t + self.slope) * t + self.offset
+
+
+class _PiecewiseQuadratic(Regularizer):
+    separable = True
+
+    def __init__(self, weight: float, gamma: float, least_gamma: float) -> None:
+        super().__init__()
+        if not least_gamma < gamma < math.inf:
+            raise ValueError(f"gamma must be finite and above {least_gamma}, got {gamma!r}")
+        self.weight = non_negative("weight", weight)
+        self.gamma = float(gamma)
+
+    def _pieces(self) -> list[_Piece]:
+        raise NotImplementedError
+
+    def forward(self, x: Tensor) -> Tensor:
+        size, values = x.abs(), torch.zeros_like(x)
+        for piece in self._pieces():
+            values = torch.where(size >= piece.start, piece.value(size), values)
+        return values.sum()
+
+    def prox(self, x: Tensor, weight: float | Tensor) -> Tensor:
+        size = x.abs().double()
+        cost = torch.as_tensor(weight, dtype=size.dtype, device=size.device)
+        best, least = torch.zeros_like(size), size.square() / 2
+        for piece in self._pieces():
+            curvature = 1 + cost * piece.curvature
+            # A concave piece is least at an end, and the next piece covers the far one.
+            t = torch.where(curvature > 0, (size - cost * piece.slope) / curvature, 0)
+            t = t.clamp(piece.start, piece.end)
+            value = (t - size).square() / 2 + cost * piece.value(t)
+            best, least = torch.where(value < least, t, best), torch.minimum(value, least)
+        return best.copysign(x).to(x.dtype)
+
+
+class MCP(_PiecewiseQuadratic):
+    """The minimax concave penalty: its slope falls from ``weight`` to 0 at ``gamma · weight``."""
+
+    def __init__(self, weight: float = 1.0, gamma: float = 3.0) -> None:
+        super().__init__(weight, gamma, least_gamma=0)
+
+    def _pieces(self) -> list[_Piece]:
+        w, gamma = self.weight, self.gamma
+        return [
+            _Piece(0, gamma * w, -1 / gamma, w, 0),
+            _Piece(gamma * w, math.inf, 0, 0, gamma * w**2 / 2),
+        ]
+
+
+class SCAD(_PiecewiseQuadratic):
+    """Smoothly clipped absolute deviation: L1 up to ``weight``, flat from ``gamma · weight``."""
+
+    def __init__(self, weight: float = 1.0, gamma: float = 3.7) -> None:
+        super().__init__(weight, gamma, least_gamma=1)
+
+    def _pieces(self) -> list[_Piece]:
+        w, gamma = self.weight, self.gamma
+        bend = 1 / (gamma - 1)
+        return [
+            _Piece(0, w, 0, w, 0),
+            _Piece(w, gamma * w, -bend, gamma * w * bend, -(w**2) * bend / 2),
+            _Piece(gamma * w, math.inf, 0, 0, (gamma + 1) * w**2 / 2),
+        ]
+
+
+class TopK(Constraint):
+    """At most ``k`` non-zero entries, over the whole group.
+
+    Example:
+        >>> TopK(1).project(torch.tensor([1.0, -3.0, 2.0]))
+        tensor([ 0., -3.,  0.])
+    """
+
+    def __init__(self, k: int) -> None:
+        super().__init__()
+        self.k = count("k", k)
+
+    def project(self, x: Tensor) -> Tensor:
+        flat = x.flatten()
+        kept = flat.abs().topk(min(self.k, len(flat)), sorted=False).indices
+        return torch.zeros_like(flat).index_copy_(0, kept, flat[kept]).reshape(x.shape)
+
+
+class LowRank(Constraint):
+    """Each matrix has rank at most ``rank``. Higher tensors are read as in ``Nuclear``."""
+
+    per_tensor = True
+
+    def __init__(self, rank: int) -> None:
+        super().__init__()
+        self.rank = count("rank", rank)
+
+    def check_shape(self, x: Tensor) -> None:
+        require_matrix(self, x)
+
+    def project(self, x: Tensor) -> Tensor:
+        return map_singular_values(x, TopK(self.rank).project)

@@ -1,0 +1,70 @@
+"""The radial mirror map for losses of high-order growth."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_bilevel.geometry._mirror import MirrorMap
+from torch_bilevel.geometry._numerics import norm
+from torch_bilevel.geometry._part import non_negative
+
+
+class Polynomial(MirrorMap):
+    """``ω(x) = Σ a_i (3i+7)/(i+2) · ‖x‖^(i+2)``, for losses that grow faster than a quadratic.
+
+    Its divergence is at least ``(p(‖x‖) + p(‖y‖))/2 · ‖x − y‖²``, for ``p(u) = Σ a_i u^i``.
+
+    Args:
+        coefficients: ``a_0, a_1, …``: non-negative, and not all zero.
+
+    References:
+        Davis, Drusvyatskiy and MacPhee, "Stochastic model-based minimization under high-order
+        growth", equation (3.5).
+    """
+
+    symmetric = True
+    _takes_ridge = True
+
+    def __init__(self, coefficients: Sequence[float]) -> None:
+        super().__init__()
+        self.coefficients = tuple(non_negative("a coefficient", a) for a in coefficients)
+        if not any(self.coefficients):
+            raise ValueError(f"Polynomial needs a positive coefficient, got {coefficients!r}")
+        self.modulus = 7 * self.coefficients[0]
+
+    def extra_repr(self) -> str:
+        return f"coefficients={list(self.coefficients)}"
+
+    def forward(self, x: Tensor) -> Tensor:
+        radius = x.double().norm()
+        terms = [c / (i + 2) * radius ** (i + 2) for i, c in self._terms()]
+        return torch.stack(terms).sum().to(x.dtype)
+
+    def to_dual(self, x: Tensor) -> Tensor:
+        radius = x.double().norm()
+        stretch: Tensor = x.double() * sum(c * radius**i for i, c in self._terms())
+        return stretch.to(x.dtype)
+
+    def from_dual(self, dual: Tensor) -> Tensor:
+        return self._invert(dual, 0.0)
+
+    def _terms(self) -> list[tuple[int, float]]:
+        """``(i, c)`` such that ``∇ω(x) = Σ c ‖x‖^i x``."""
+        return [(i, a * (3 * i + 7)) for i, a in enumerate(self.coefficients) if a]
+
+    def _invert(self, dual: Tensor, ridge: float | Tensor) -> Tensor:
+        length = norm(dual)
+        if length == 0:
+            return dual.clone()
+        terms = [*self._terms(), (0, float(ridge))]
+        # Each term alone bounds the radius, and from above Newton's method cannot overshoot.
+        radius = min((length / c) ** (1 / (i + 1)) for i, c in terms if c)
+        for _ in range(100):
+            excess = sum(c * radius ** (i + 1) for i, c in terms) - length
+            change = excess / sum(c * (i + 1) * radius**i for i, c in terms)
+            radius -= change
+            if not change > 1e-15 * radius:
+                break
+        scaled: Tensor = dual * (radius / length)
+        return scaled
