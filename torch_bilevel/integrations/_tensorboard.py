@@ -1,0 +1,88 @@
+"""Both levels as TensorBoard curves."""
+
+import os
+from typing import Any
+
+from torch import distributed
+
+from torch_bilevel.optim import BilevelOptimizer
+
+
+class TensorBoardLogger:
+    """Writes an optimizer's ``diagnostics()`` after every few steps, through a step hook.
+
+    The horizontal axis is the optimizer's own count, so a resumed run continues its curves.
+    ``inner/loss`` needs a closure: after your own ``backward``, call ``opt.step(loss.detach)``.
+    In a distributed run, create it on every rank; only rank 0 writes to a folder.
+
+    Args:
+        opt: The optimizer.
+        writer_or_dir: A ``SummaryWriter``, which stays yours to close, or a folder.
+        every: The number of steps between records.
+
+    Example:
+        >>> import tempfile, torch, torch_bilevel as tb
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> opt = tb.IRDA([x], regularizer=tb.L1())
+        >>> with tempfile.TemporaryDirectory() as logdir, tb.TensorBoardLogger(opt, logdir):
+        ...     for _ in range(20):
+        ...         _ = opt.step(lambda: (x.sum() - 1) ** 2)
+    """
+
+    def __init__(self, opt: BilevelOptimizer, writer_or_dir: Any, every: int = 10) -> None:
+        if not isinstance(every, int) or every < 1:
+            raise ValueError(f"every must be a positive integer, got {every!r}")
+        while not hasattr(opt, "diagnostics") and hasattr(opt, "optimizer"):
+            opt = opt.optimizer  # accelerate's wrapper
+        if not isinstance(opt, BilevelOptimizer):
+            raise TypeError(f"opt must be a torch_bilevel optimizer, got {type(opt).__name__}")
+        self._owns_writer = isinstance(writer_or_dir, str | os.PathLike)
+        if not self._owns_writer and not hasattr(writer_or_dir, "add_scalar"):
+            raise TypeError(f"expected a SummaryWriter or a folder, got {writer_or_dir!r}")
+        self._writer = _open_writer(writer_or_dir) if self._owns_writer else writer_or_dir
+        self._every = every
+        self._before = 0
+        self._hooks = [
+            opt.register_step_pre_hook(self._remember),
+            opt.register_step_post_hook(self._record),
+        ]
+
+    def _remember(self, opt: Any, *_: object) -> None:
+        self._before = _step_count(opt)
+
+    def _record(self, opt: Any, *_: object) -> None:
+        step = _step_count(opt)
+        if step > self._before and step % self._every == 0:
+            report = opt.diagnostics()  # on every rank, since sharded weights take a collective
+            if self._writer is not None:
+                for tag, value in report.items():
+                    self._writer.add_scalar(tag, value, step)
+                if self._owns_writer:  # so that a run which never calls close() loses nothing
+                    self._writer.flush()
+
+    def close(self) -> None:
+        """Stop recording, and flush."""
+        for hook in self._hooks:
+            hook.remove()
+        if self._owns_writer and self._writer is not None:
+            self._writer.close()
+        elif hasattr(self._writer, "flush"):
+            self._writer.flush()
+
+    def __enter__(self) -> "TensorBoardLogger":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _step_count(opt: BilevelOptimizer) -> int:
+    return int(max(group["step"] for group in opt.param_groups))
+
+
+def _open_writer(folder: str | os.PathLike[str]) -> Any:
+    if distributed.is_available() and distributed.is_initialized() and distributed.get_rank():
+        return None
+    from torch.utils.tensorboard import SummaryWriter  # slow to import
+
+    return SummaryWriter(os.fspath(folder))

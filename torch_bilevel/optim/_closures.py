@@ -1,0 +1,147 @@
+"""Calling closures of either style, and collecting their gradients.
+
+A torch-style closure runs ``backward`` itself. A value-style one only returns a loss with a graph.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torch_bilevel.optim._distributed import is_sharded, laid_out_like, whole
+
+Closure: TypeAlias = Callable[[], Any]
+Gradients: TypeAlias = dict[Tensor, Tensor]
+
+STYLES = ("auto", "backward", "value")
+
+
+def standing_gradients(params: Iterable[Tensor]) -> Gradients:
+    return {p: p.grad for p in params if p.grad is not None}
+
+
+def has_graph(loss: object) -> bool:
+    return isinstance(loss, Tensor) and loss.requires_grad
+
+
+def call_watched(closure: Closure, params: list[Tensor]) -> tuple[Any, bool]:
+    """Call a closure, and also say whether a gradient reached the parameters meanwhile."""
+    before = [p.grad for p in params]
+    arrivals: list[Tensor] = []
+    # A gradient that is added into a standing one shows only through a hook.
+    hooks = [
+        p.register_post_accumulate_grad_hook(arrivals.append)
+        for p, grad in zip(params, before, strict=True)
+        if grad is not None
+    ]
+    try:
+        with torch.enable_grad():
+            result = closure()
+    finally:
+        for hook in hooks:
+            hook.remove()
+    replaced = (
+        p.grad is not None and p.grad is not grad for p, grad in zip(params, before, strict=True)
+    )
+    return result, bool(arrivals) or any(replaced)
+
+
+def inner_gradient(
+    closure: Closure | None, params: list[Tensor], style: str
+) -> tuple[Any, Gradients]:
+    """Return the inner loss and its gradient, which is also left in ``.grad``."""
+    if closure is None:
+        return None, standing_gradients(params)
+    loss, reached = call_watched(closure, params if style == "auto" else [])
+    if style == "value" and params and not has_graph(loss):
+        raise TypeError('with closure_style="value" the closure must return a loss with a graph')
+    if style != "backward" and not reached and has_graph(loss):
+        _replace_gradients(_scalar(loss, "closure"), params)
+    return loss, standing_gradients(params)
+
+
+def _replace_gradients(loss: Tensor, params: list[Tensor]) -> None:
+    before = _take_gradients(params)
+    try:
+        loss.backward()
+    except RuntimeError as error:
+        _put_gradients(params, before)
+        if "a second time" not in str(error):
+            raise
+        if _leads_to(loss, params):
+            raise RuntimeError(
+                "the closure returned a loss whose backward pass has already run; "
+                "to use .grad as it stands, return loss.detach()"
+            ) from error
+        # Otherwise it is a torch-style closure whose loss did not involve our parameters.
+
+
+def _leads_to(loss: Tensor, params: list[Tensor]) -> bool:
+    ours, seen, pending = set(params), set(), [loss.grad_fn]
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            if getattr(node, "variable", None) in ours:
+                return True
+            seen.add(node)
+            pending.extend(parent for parent, _ in node.next_functions)
+    return False
+
+
+def separate_gradient(
+    closure: Closure, params: list[Tensor], style: str, name: str = "outer closure"
+) -> tuple[Any, Gradients]:
+    """Return a closure's value and its own gradient, leaving ``.grad`` as it was."""
+    before = _take_gradients(params)
+    try:
+        with torch.enable_grad():
+            value = closure()
+        gradients = standing_gradients(params)
+        if params and has_graph(value) and (style == "value" or not gradients):
+            gradients = _differentiate(_scalar(value, name), params)
+    finally:
+        _put_gradients(params, before)
+    return value, gradients
+
+
+def _differentiate(value: Tensor, params: list[Tensor]) -> Gradients:
+    if any(map(is_sharded, params)):  # FSDP2 delivers gradients only through `backward`
+        _take_gradients(params)
+        value.backward()
+        found = standing_gradients(params).items()
+        return {p: laid_out_like(grad, p) if is_sharded(p) else grad for p, grad in found}
+    grads = torch.autograd.grad(value, params, allow_unused=True)
+    return {p: grad for p, grad in zip(params, grads, strict=True) if grad is not None}
+
+
+def _scalar(value: Tensor, name: str) -> Tensor:
+    if value.numel() != 1:
+        raise ValueError(f"the {name} must return a scalar, not shape {tuple(value.shape)}")
+    return value
+
+
+def _take_gradients(params: list[Tensor]) -> list[Tensor | None]:
+    taken = [p.grad for p in params]
+    for p in params:
+        p.grad = None
+    return taken
+
+
+def _put_gradients(params: list[Tensor], grads: list[Tensor | None]) -> None:
+    for p, grad in zip(params, grads, strict=True):
+        p.grad = grad
+
+
+def all_finite(tensors: Iterable[Tensor]) -> bool:
+    """One read of each tensor, and one synchronisation for each device."""
+    entries = [each._values() if each.is_sparse else each for each in tensors]
+    sums: dict[torch.device, Tensor] = {}
+    for each in entries:
+        total = whole(each.sum() if each.element_size() > 2 else each.sum(dtype=torch.float32))
+        sums[total.device] = sums[total.device] + total if total.device in sums else total
+    if all(math.isfinite(total.item()) for total in sums.values()):
+        return True
+    # The sum of finite entries can overflow.
+    return all(whole((each * 0).sum()).item() == 0 for each in entries)

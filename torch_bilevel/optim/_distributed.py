@@ -1,0 +1,85 @@
+"""Data parallelism: parameters that are copied across ranks (DDP) or sharded over them (FSDP2)."""
+
+import gc
+import sys
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, distributed
+from torch.nn.parallel import DistributedDataParallel
+
+_Wrapper = TypeVar("_Wrapper")
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    return hasattr(tensor, "to_local")
+
+
+def local(tensor: Any) -> Tensor:
+    """This rank's part of a tensor, sharing its memory and outside autograd."""
+    part: Tensor = tensor.to_local() if is_sharded(tensor) else tensor
+    return part.detach() if part.requires_grad else part
+
+
+def whole(tensor: Any) -> Tensor:
+    """All of a tensor. If it is sharded, every rank must call this."""
+    full: Tensor = tensor.full_tensor() if is_sharded(tensor) else tensor
+    return full
+
+
+def laid_out_like(gradient: Any, param: Any) -> Tensor:
+    same: Tensor = gradient.redistribute(placements=param.placements)
+    return same
+
+
+def has_peers() -> bool:
+    return (
+        distributed.is_available()
+        and distributed.is_initialized()
+        and distributed.get_world_size() > 1
+    )
+
+
+def _live(kind: type[_Wrapper]) -> list[_Wrapper]:
+    # A parameter does not know its wrapper, and a one-line swap hands us nothing else.
+    return [each for each in gc.get_objects() if issubclass(type(each), kind)]
+
+
+def find_replicas(params: Iterable[Tensor]) -> Any:
+    """The process group over which DDP copies these parameters, or None."""
+    ours = set(params)
+    for wrapper in _live(DistributedDataParallel):
+        if hasattr(wrapper, "reducer") and not ours.isdisjoint(wrapper.parameters()):
+            return wrapper.process_group
+    return None
+
+
+def find_sharded_modules(params: Iterable[Tensor]) -> list[Any]:
+    """The FSDP2 modules that may be holding a gathered copy of these parameters."""
+    fsdp = sys.modules.get("torch.distributed.fsdp")
+    if fsdp is None or not any(map(is_sharded, params)):
+        return []
+    return _live(fsdp.FSDPModule)
+
+
+def mean_over(replicas: Any, value: Tensor) -> Tensor:
+    """The mean of a tensor over the ranks of a process group."""
+    total = value.detach().clone()
+    distributed.all_reduce(total, group=replicas)
+    return total / distributed.get_world_size(replicas)
+
+
+def mean_gradients(
+    replicas: Any, params: list[Tensor], gradients: dict[Tensor, Tensor]
+) -> dict[Tensor, Tensor]:
+    """Average gradients in one collective, though ranks may differ in which of them they have."""
+    parts = [gradients[p].to_dense() if p in gradients else torch.zeros_like(p) for p in params]
+    present = torch.tensor([float(p in gradients) for p in params], device=params[0].device)
+    joined = mean_over(replicas, torch.cat([*(part.flatten() for part in parts), present]))
+    *parts, present = joined.split([*(p.numel() for p in params), len(params)])
+    return {
+        p: part.reshape(p.shape)
+        for p, part, somewhere in zip(params, parts, present.tolist(), strict=True)
+        if somewhere
+    }

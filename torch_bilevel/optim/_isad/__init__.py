@@ -1,0 +1,3 @@
+"""Iterative sampling alternating directions."""
+
+__all__: list[str] = []

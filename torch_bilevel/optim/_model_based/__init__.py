@@ -1,0 +1,3 @@
+"""Stochastic model-based minimisation."""
+
+__all__: list[str] = []
