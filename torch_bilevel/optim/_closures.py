@@ -26,6 +26,13 @@ def has_graph(loss: object) -> bool:
     return isinstance(loss, Tensor) and loss.requires_grad
 
 
+def call(closure: Closure) -> Any:
+    # Inside one autocast region, the casts of the weights would outlive our changes to them.
+    torch.clear_autocast_cache()
+    with torch.enable_grad():
+        return closure()
+
+
 def call_watched(closure: Closure, params: list[Tensor]) -> tuple[Any, bool]:
     """Call a closure, and also say whether a gradient reached the parameters meanwhile."""
     before = [p.grad for p in params]
@@ -37,8 +44,7 @@ def call_watched(closure: Closure, params: list[Tensor]) -> tuple[Any, bool]:
         if grad is not None
     ]
     try:
-        with torch.enable_grad():
-            result = closure()
+        result = call(closure)
     finally:
         for hook in hooks:
             hook.remove()
@@ -60,6 +66,52 @@ def inner_gradient(
     if style != "backward" and not reached and has_graph(loss):
         _replace_gradients(_scalar(loss, "closure"), params)
     return loss, standing_gradients(params)
+
+
+def self_contained_gradient(
+    closure: Closure, params: list[Tensor], style: str, user: str
+) -> tuple[Any, Gradients]:
+    """``inner_gradient`` for a ``user`` that needs the gradient of the very loss it gets."""
+    carried: dict[Tensor, bool] = {}
+
+    def watch(p: Tensor) -> Callable[[Tensor], None]:
+        def note_first_arrival(_: Tensor) -> None:
+            if p not in carried:
+                carried[p] = p.grad is not None and bool(whole(p.grad).to_dense().any())
+
+        return note_first_arrival
+
+    hooks = [p.register_hook(watch(p)) for p in params]
+    before = standing_gradients(params)
+    try:
+        loss, gradients = inner_gradient(closure, params, style)
+    finally:
+        for hook in hooks:
+            hook.remove()
+    if loss is None:
+        raise TypeError(f"{user} needs the closure to return the loss, and it returned None")
+    if gradients and not carried and all(g is before.get(p) for p, g in gradients.items()):
+        raise TypeError(f"{user} needs a closure that computes the loss, not one that recalls it")
+    if style != "value" and any(carried.values()):
+        raise RuntimeError(
+            f"{user} needs the closure to cover the whole batch, but it added to a standing "
+            "gradient: do not accumulate gradients, and call zero_grad() before or in the closure"
+        )
+    return loss, gradients
+
+
+def value_of(closure: Closure, params: list[Tensor]) -> float:
+    """Call a closure of either style for its value, leaving ``.grad`` as it was."""
+    before = _take_gradients(params)
+    try:
+        value = call(closure)
+    finally:
+        _put_gradients(params, before)
+    return as_float(value)
+
+
+def as_float(value: Any) -> float:
+    return float(value.detach() if isinstance(value, Tensor) else value)
 
 
 def _replace_gradients(loss: Tensor, params: list[Tensor]) -> None:
@@ -96,8 +148,7 @@ def separate_gradient(
     """Return a closure's value and its own gradient, leaving ``.grad`` as it was."""
     before = _take_gradients(params)
     try:
-        with torch.enable_grad():
-            value = closure()
+        value = call(closure)
         gradients = standing_gradients(params)
         if params and has_graph(value) and (style == "value" or not gradients):
             gradients = _differentiate(_scalar(value, name), params)

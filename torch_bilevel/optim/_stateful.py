@@ -182,6 +182,15 @@ class StatefulOptimizer(Optimizer):
             if was_training:
                 self.train()
 
+    def _start_again_from_answer(self) -> None:
+        """Make the answer the ``x_0`` of the next step, in either mode."""
+        with self.solution(), torch.inference_mode(False):
+            for group in self.param_groups:
+                for state in filter(None, map(self.state.get, group["params"])):
+                    if state["block_size"] and not state["frozen"]:
+                        local(state["iterate"]).copy_(local(state[self._answer(group)]))
+                    state["block_size"] = 0
+
     def _set_mode(self, training: bool) -> None:
         groups = [group for group in self.param_groups if group["training"] != training]
         if not groups:
@@ -194,6 +203,7 @@ class StatefulOptimizer(Optimizer):
                     state = self.state.get(p)
                     if answer and state and state["block_size"] and not state["frozen"]:
                         _swap(p, state, None if training else answer)
+            torch.clear_autocast_cache()
             if "sharded" not in self._run.peers:
                 self._run.peers["sharded"] = _distributed.find_sharded_modules(self._params())
             for module in self._run.peers["sharded"]:
