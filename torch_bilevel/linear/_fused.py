@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torch_bilevel.linear import _kernels
-from torch_bilevel.linear._problem import LOSSES, Array, Problem, Rows, Schedule, Task
+from torch_bilevel.linear._problem import LOSSES, Array, Problem, Rows, Schedule, Task, Weights
 
 _CACHE_LINE = 64
 
@@ -27,11 +27,15 @@ def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def _read_only(array: Array) -> Array:
-    """Numba compiles apart for writable arrays; this makes a memory map and a copy one type."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
+def _kernel_rows(rows: Rows) -> tuple[Array, ...]:
+    """Read-only views, or Numba would compile once for a memory map and once for a copy."""
+    indices = rows.matrix.indices.astype(np.int32, copy=False).view(np.uint32)
+    labels = rows.labels.view(np.uint32)
+    arrays = (rows.matrix.data, indices, rows.matrix.indptr, labels, rows.weights)
+    views = tuple(np.ascontiguousarray(array).view() for array in arrays)
+    for view in views:
+        view.flags.writeable = False
+    return views
 
 
 class FusedRun:
@@ -49,16 +53,17 @@ class FusedRun:
         signs[:, : problem.n_outputs] = problem.signs()
         self._signs = [block.copy() for block in np.hsplit(signs, len(blocks))]
         length = problem.n_features + 1
-        shape = (length, 3, width) if problem.method == "irda" else (3, length, width)
+        shape = (length, 3, width) if problem.method == "irda" else (4, length, width)
         self._states = [_aligned_zeros(shape, problem.dtype) for _ in blocks]
+        if problem.method != "irda":
+            for state in self._states:
+                state[3] = 1
         self._losses = [_aligned_zeros((width,), problem.dtype) for _ in blocks]
 
     def train(self, rows: Rows, order: Array) -> list[Task]:
         problem, schedule, matrix = self.problem, self.schedule, rows.matrix
         steps = schedule.table(self.steps, -(-len(order) // schedule.batch_size))
-        indices = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
-        arrays = (matrix.data, indices, matrix.indptr, rows.labels.view(np.uint32), rows.weights)
-        data = (self._like, tuple(map(_read_only, arrays)), order, schedule.batch_size)
+        data = (self._like, _kernel_rows(rows), order, schedule.batch_size)
         settings = (steps, schedule.gradient_scale, LOSSES.index(problem.loss), problem.l2)
         room = min(matrix.nnz, schedule.batch_size * int(np.diff(matrix.indptr).max())) + 1
 
@@ -75,18 +80,55 @@ class FusedRun:
         return tasks
 
     def pop_loss(self) -> float:
-        total = np.concatenate(self._losses)[: self.problem.n_outputs].sum(dtype=np.float64)
+        total = self._join(self._losses).sum(dtype=np.float64)
         for losses in self._losses:
             losses.fill(0)
         return float(total)
 
-    def weights(self) -> Array:
-        problem, width = self.problem, self._width
-        if problem.method != "irda":
-            return np.hstack([state[2] for state in self._states])[:, : problem.n_outputs]
-        out = np.empty((problem.n_features + 1, len(self._states) * width), problem.dtype)
+    def weights(self) -> Weights:
+        if self.problem.method != "irda":
+            return Weights.from_dense(self._averages()[:-1], self._intercept())
+        listed = np.empty(self.problem.n_features, np.intp)
+        values = np.empty((self.problem.n_features, self._width), self.problem.dtype)
+        parts = []
         for block, state in enumerate(self._states):
-            _kernels.dual_averaging_weights(
-                self._like, state, self._penalty, problem.l2, out, block * width
+            count = _kernels.dual_averaging_weights(
+                self._like, state, self._penalty, self.problem.l2, listed, values
             )
-        return out[:, : problem.n_outputs]
+            flat = np.flatnonzero(values[:count] != 0)
+            row, lane = np.divmod(flat, self._width)
+            parts.append((listed[row], block * self._width + lane, values.ravel()[flat]))
+        features, outputs, nonzero = map(np.concatenate, zip(*parts, strict=True))
+        return Weights(features, outputs, nonzero, self._intercept())
+
+    def scores(self, rows: Rows) -> Array:
+        if self.problem.method != "irda":
+            return np.asarray(rows.matrix @ self._averages()[:-1] + self._intercept())
+        blocks = np.empty((len(self._states), len(rows.labels), self._width), self.problem.dtype)
+        for state, out in zip(self._states, blocks, strict=True):
+            _kernels.dual_averaging_scores(
+                self._like, _kernel_rows(rows), state, self._penalty, self.problem.l2, out
+            )
+        return np.asarray(self._join(list(blocks)) + self._intercept())
+
+    def keep_only(self, features: Array, outputs: Array) -> None:
+        blocks, lanes = np.divmod(outputs, self._width)
+        for block, state in enumerate(self._states):
+            dropped = np.ones((self.problem.n_features, self._width), bool)
+            dropped[features[blocks == block], lanes[blocks == block]] = False
+            if self.problem.method == "irda":
+                state[:-1, 1][dropped] = np.inf
+            else:
+                state[:, :-1][:, dropped] = 0
+
+    def _join(self, blocks: list[Array]) -> Array:
+        """The blocks side by side, without the unused lanes."""
+        return np.concatenate(blocks, axis=-1)[..., : self.problem.n_outputs]
+
+    def _averages(self) -> Array:
+        return self._join([state[2] for state in self._states])
+
+    def _intercept(self) -> Array:
+        if self.problem.method != "irda":
+            return self._join([state[2, -1] for state in self._states])
+        return self._join([state[-1, 0] / (state[-1, 1] + _kernels.EPS) for state in self._states])

@@ -38,7 +38,7 @@ from torch_bilevel.linear._lanes import (
 )
 
 HINGE, SQUARED_HINGE, LOGISTIC = range(3)
-_EPS = 1e-10  # AdaGrad's
+EPS = 1e-10  # AdaGrad's
 
 
 def _kernel(function: Callable[..., Any]) -> Any:
@@ -70,6 +70,26 @@ def _loss_and_slope(loss: int, score: Any, sign: Any) -> tuple[Any, Any]:
 def _shrink(dual: Any, threshold: Any, curvature: Any) -> Any:
     """The elastic net's prox: a soft threshold without a branch, then a division."""
     return (dual - minimum(maximum(dual, -threshold), threshold)) / curvature
+
+
+@_inline
+def _score(
+    like: Any,
+    data: Any,
+    indices: Any,
+    start: int,
+    stop: int,
+    state: Any,
+    threshold: Any,
+    ridge: Any,
+) -> Any:
+    """A row's product with the weights of dual averaging, which exist only as θ and √G."""
+    width, score = uint64(len(like)), fill(like, 0)
+    for entry in range(start, stop):
+        at = indices[entry] * uint64(3) * width
+        weight = _shrink(load(state, at, like), threshold, load(state, at + width, like) + ridge)
+        score = score + weight * data[entry]
+    return score
 
 
 @_inline
@@ -106,29 +126,25 @@ def dual_averaging(
     """IRDA under AdaGrad. A step costs its batch's non-zeros.
 
     ``state[j]`` holds feature j's θ, √G and pending gradient, side by side; the last is the
-    intercept's. ``penalty`` is Λ so far. ``touched`` has room for a batch's non-zeros.
+    intercept's. An infinite √G holds a weight at zero. ``penalty`` is Λ so far. ``touched`` has
+    room for a batch's non-zeros.
     """
     data, indices, indptr, labels, weights = rows
     width = uint64(len(like))
     stride, root_at, gradient_at = uint64(3) * width, width, uint64(2) * width
     intercept = uint64(len(state) - 1) * stride
     zero = fill(like, 0)
-    bias = load(state, intercept, like) / (load(state, intercept + root_at, like) + _EPS)
+    bias = load(state, intercept, like) / (load(state, intercept + root_at, like) + EPS)
 
     for step in range(len(steps)):
-        threshold, ridge = fill(like, penalty), fill(like, _EPS + l2 * penalty)
+        threshold, ridge = fill(like, penalty), fill(like, EPS + l2 * penalty)
         batch_loss, bias_gradient, count = zero, zero, uint64(0)
 
         for position in range(step * batch_size, min((step + 1) * batch_size, len(order))):
             _prefetch_row(rows, order, position)
             row = order[position]
             start, stop = uint64(indptr[row]), uint64(indptr[row + 1])
-            score = bias
-            for entry in range(start, stop):
-                at = indices[entry] * stride
-                curvature = load(state, at + root_at, like) + ridge
-                score = score + _shrink(load(state, at, like), threshold, curvature) * data[entry]
-
+            score = _score(like, data, indices, start, stop, state, threshold, ridge) + bias
             value, slope = _loss_and_slope(loss, score, load(signs, labels[row] * width, like))
             batch_loss = batch_loss + value * weights[row]
             if all_zero(slope):
@@ -150,7 +166,9 @@ def dual_averaging(
             gradient = load(state, at + gradient_at, like)
             weight = _shrink(dual, threshold, root + ridge)
             new_root = sqrt(root * root + gradient * gradient)
-            store(state, at, dual - lr * gradient + (new_root - root) * weight)
+            # The bound holds anyway. It turns inf - inf, at a dropped weight, into a number.
+            growth = minimum(new_root - root, fabs(gradient))
+            store(state, at, dual - lr * gradient + growth * weight)
             store(state, at + root_at, new_root)
             store(state, at + gradient_at, zero)
         penalty += steps[step, 2]
@@ -158,7 +176,7 @@ def dual_averaging(
         dual, root = load(state, intercept, like), load(state, intercept + root_at, like)
         new_root = sqrt(root * root + bias_gradient * bias_gradient)
         dual = dual - bias_gradient * steps[step, 1] + (new_root - root) * bias
-        bias = dual / (new_root + _EPS)
+        bias = dual / (new_root + EPS)
         store(state, intercept, dual)
         store(state, intercept + root_at, new_root)
         store(losses, 0, load(losses, 0, like) + batch_loss)
@@ -166,17 +184,32 @@ def dual_averaging(
 
 @_kernel
 def dual_averaging_weights(
-    like: Any, state: Any, penalty: float, l2: float, out: Any, column: int
-) -> None:
-    """Write the weights that ``state`` stands for into ``out``, from ``column`` on."""
-    width, last = len(like), len(state) - 1
-    threshold, ridge = fill(like, penalty), fill(like, _EPS + l2 * penalty)
-    for feature in range(last + 1):
-        if feature == last:
-            threshold, ridge = fill(like, 0), fill(like, _EPS)
+    like: Any, state: Any, penalty: float, l2: float, features: Any, out: Any
+) -> int:
+    """List the features with a non-zero weight, and their weights. Returns how many."""
+    width, count = len(like), 0
+    threshold, ridge = fill(like, penalty), fill(like, EPS + l2 * penalty)
+    for feature in range(len(state) - 1):
         at = feature * 3 * width
         weight = _shrink(load(state, at, like), threshold, load(state, at + width, like) + ridge)
-        store(out, feature * out.shape[1] + column, weight)
+        features[count] = feature
+        store(out, count * width, weight)
+        count += not all_zero(weight)
+    return count
+
+
+@_kernel
+def dual_averaging_scores(
+    like: Any, rows: Any, state: Any, penalty: float, l2: float, out: Any
+) -> None:
+    """Each row's scores, without the intercept."""
+    data, indices, indptr, _, _ = rows
+    width = uint64(len(like))
+    threshold, ridge = fill(like, penalty), fill(like, EPS + l2 * penalty)
+    for row in range(len(out)):
+        start, stop = uint64(indptr[row]), uint64(indptr[row + 1])
+        score = _score(like, data, indices, start, stop, state, threshold, ridge)
+        store(out, uint64(row) * width, score)
 
 
 @_kernel
@@ -195,12 +228,13 @@ def mirror_descent(
 ) -> None:
     """IRSMD, or IRIG, under the Euclidean map. A step shrinks every weight.
 
-    ``state`` holds the iterate, the pending gradient and the average, each ``(features + 1,
-    width)`` with the intercept last.
+    ``state`` holds the iterate, the pending gradient, the average, and a mask that is 0 at a
+    dropped weight and otherwise 1. Each is ``(features + 1, width)`` with the intercept last.
     """
     data, indices, indptr, labels, weights = rows
     width = uint64(len(like))
     iterate, gradient, average = state[0].ravel(), state[1].ravel(), state[2].ravel()
+    kept = state[3].ravel()
     intercept = uint64(len(iterate)) - width
     real = data.dtype.type
 
@@ -224,7 +258,7 @@ def mirror_descent(
         lr, threshold = real(steps[step, 0]), real(steps[step, 2])
         curvature = real(1 + l2 * steps[step, 2])
         for at in range(intercept):
-            dual = iterate[at] - lr * gradient[at]
+            dual = iterate[at] - lr * gradient[at] * kept[at]
             iterate[at] = (dual - min(max(dual, -threshold), threshold)) / curvature
         for at in range(intercept, intercept + width):
             iterate[at] -= steps[step, 1] * gradient[at]

@@ -12,6 +12,7 @@ Task = Callable[[], None]
 
 LOSSES = ("hinge", "squared_hinge", "logistic")
 METHODS = ("irda", "irsmd", "irig")
+OUTER_POWER = 0.4
 
 
 class Rows(NamedTuple):
@@ -23,6 +24,20 @@ class Rows(NamedTuple):
 
     def take(self, index: Array | slice) -> "Rows":
         return Rows(self.matrix[index], self.labels[index], self.weights[index])
+
+
+class Weights(NamedTuple):
+    """A model's non-zero weights, where they sit, and its intercepts."""
+
+    features: Array
+    outputs: Array
+    values: Array
+    intercept: Array
+
+    @classmethod
+    def from_dense(cls, weight: Array, intercept: Array) -> "Weights":
+        features, outputs = np.nonzero(weight)
+        return cls(features, outputs, weight[features, outputs], intercept.copy())
 
 
 @dataclass(frozen=True)
@@ -38,7 +53,6 @@ class Problem:
     lr: float
     intercept_lr: float
     strength: float
-    outer_power: float
     l2: float
 
     @property
@@ -68,7 +82,7 @@ class Schedule:
         self.cycle = self.steps_per_epoch if problem.method == "irig" else 1
         counts_per_epoch = self.steps_per_epoch // self.cycle
         self.outer_weight: float = (
-            problem.strength / n_rows * self.cycle * counts_per_epoch**problem.outer_power
+            problem.strength / n_rows * self.cycle * counts_per_epoch**OUTER_POWER
         )
 
     def lr_factor(self, step: Any) -> Any:
@@ -77,7 +91,7 @@ class Schedule:
     def penalty(self, step: Any) -> Any:
         """λ at a step, as the weight of ``h`` beside the mean loss."""
         count = step // self.cycle + 1.0
-        return self.outer_weight / self.cycle * count**-self.problem.outer_power
+        return self.outer_weight / self.cycle * count**-OUTER_POWER
 
     def table(self, first: int, count: int) -> Array:
         """For each of ``count`` steps: γ, the intercept's γ, γλ, and its share in the average."""
@@ -101,8 +115,11 @@ class Run(Protocol):
     def pop_loss(self) -> float:
         """The weighted losses met since the last call, summed over rows and outputs."""
 
-    def weights(self) -> Array:
-        """The method's answer, ``(features + 1, outputs)`` with the intercept last."""
+    def weights(self) -> Weights:
+        """The method's answer."""
 
-    def drop(self, dropped: Array) -> None:
-        """Hold at zero, from now on, the weights marked in ``(features, outputs)``."""
+    def scores(self, rows: Rows) -> Array:
+        """The answer's scores, ``(rows, outputs)``."""
+
+    def keep_only(self, features: Array, outputs: Array) -> None:
+        """Hold every other weight at zero from now on."""

@@ -1,0 +1,92 @@
+"""Put rows of any scale where a first-order method can work, and the weights back afterwards.
+
+Text features pass through untouched. Tables often cannot: a large mean hides the differences
+between rows, and a column in large units hides the other columns.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from torch_bilevel.linear._problem import Array, Weights
+
+SAMPLE_ROWS = 1000
+
+
+class Conditioner:
+    """An affine change of some columns, measured on evenly spaced rows of a CSR matrix.
+
+    Attributes:
+        row_norm: The median norm of a changed row, which is the unit of ``lr`` and ``strength``.
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        sample = matrix[:: max(1, matrix.shape[0] // SAMPLE_ROWS)].astype(np.float64)
+        sample.eliminate_zeros()
+        self._columns, self._means, self._factors = _measure(sample)
+        self._n_features, self._unit = matrix.shape[1], 1.0
+        changed = self.transform(sample)
+        starts = changed.indptr[:-1][np.diff(changed.indptr) > 0]
+        squares = np.add.reduceat(changed.data**2, starts) if len(starts) else [1.0]
+        self.row_norm = float(np.sqrt(np.median(squares)))
+        # Beyond these, squared gradients drown in AdaGrad's eps or overflow a float32.
+        if not 1e-3 < self.row_norm < 1e9:
+            self._unit, self.row_norm = self.row_norm, 1.0
+
+    def transform(self, matrix: Any) -> Any:
+        """The changed matrix. The one given is never written to."""
+        if not len(self._columns) and self._unit == 1:
+            return matrix
+        centred = self._means != 0
+        n_rows, n_centred = matrix.shape[0], centred.sum()
+        shift = sp.csr_matrix(
+            (
+                np.tile(self._means[centred].astype(matrix.dtype), n_rows),
+                np.tile(self._columns[centred], n_rows),
+                np.arange(n_rows + 1) * n_centred,
+            ),
+            shape=matrix.shape,
+        )
+        changed = matrix - shift
+        changed.data *= (self._by_column(self._factors, 1) / self._unit)[changed.indices]
+        return changed
+
+    def restore(self, model: Weights) -> Weights:
+        """Turn a model of the changed columns into the same model of the original ones."""
+        means, factors = self._by_column(self._means, 0), self._by_column(self._factors, 1)
+        values = model.values * factors[model.features] / self._unit
+        shift = np.bincount(model.outputs, values * means[model.features], len(model.intercept))
+        return model._replace(values=values, intercept=model.intercept - shift)
+
+    def _by_column(self, values: Array, otherwise: float) -> Array:
+        spread = np.full(self._n_features, otherwise, float)
+        spread[self._columns] = values
+        return spread
+
+
+def _measure(sample: Any) -> tuple[Array, Array, Array]:
+    """The columns to change, what to subtract from each, and what to multiply it by."""
+    n_rows = sample.shape[0]
+    counts = np.bincount(sample.indices)
+    columns = np.flatnonzero(counts)
+    counts = counts[columns]
+    squares = np.bincount(sample.indices, sample.data**2)[columns]
+
+    # Centring only columns that are mostly filled at most doubles the matrix.
+    filled = counts > n_rows / 2
+    block = sample[:, columns[filled]].toarray()
+    means, sizes = np.zeros(len(columns)), np.sqrt(squares / counts)
+    means[filled] = block.mean(axis=0)
+    sizes[filled] = (block - block[0]).std(axis=0)  # exactly zero for a constant
+
+    varies = sizes > 0
+    relative = np.ones(len(columns))
+    if varies.any():
+        relative[varies] = sizes[varies] / np.median(sizes[varies])
+    outliers = np.where(filled, (relative > 10) | (relative < 1 / 30), relative > 100)
+    if outliers.any():
+        chosen = filled | outliers
+        return columns[chosen], means[chosen], 1 / relative[chosen]
+    chosen = filled & (means @ means > squares.sum() / n_rows / 2)
+    return columns[chosen], means[chosen], np.ones(chosen.sum())

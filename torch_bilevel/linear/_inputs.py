@@ -1,0 +1,157 @@
+"""Check the classifier's data, and turn it into ``Rows``."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import chain
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.utils import check_array, check_consistent_length, column_or_1d
+
+from torch_bilevel.linear._conditioning import SAMPLE_ROWS, Conditioner
+from torch_bilevel.linear._problem import Array, Rows
+from torch_bilevel.linear._training import stack
+
+FLOATS = [np.float64, np.float32]
+
+
+def as_csr(X: Any) -> Any:
+    """A CSR matrix that the kernels, which check no bounds, can safely read."""
+    matrix = sp.csr_matrix(X)
+    if matrix.shape[1] >= 2**31:
+        raise ValueError(f"X has {matrix.shape[1]} features; at most 2**31 - 1 are supported")
+    unsigned = matrix.indices.view(f"u{matrix.indices.itemsize}")
+    if unsigned.max(initial=0) >= matrix.shape[1] or (np.diff(matrix.indptr) < 0).any():
+        raise ValueError("X is a damaged sparse matrix: its indices point outside it")
+    return matrix
+
+
+def without_empty_columns(matrix: Any) -> tuple[Any, Array]:
+    """Narrow a matrix that is mostly empty columns, as hashing gives. Also, the columns kept."""
+    if matrix.shape[1] < matrix.nnz // 4 or matrix.nnz == 0:
+        return matrix, np.arange(matrix.shape[1])
+    used = np.zeros(matrix.shape[1], bool)
+    used[matrix.indices] = True
+    indices = (np.cumsum(used, dtype=np.int32) - 1)[matrix.indices]
+    columns = np.flatnonzero(used)
+    shape = (matrix.shape[0], len(columns))
+    return sp.csr_matrix((matrix.data, indices, matrix.indptr), shape=shape), columns
+
+
+def check_classes(classes: Array) -> None:
+    if len(classes) < 2:
+        raise ValueError(f"training needs at least 2 classes, but got {len(classes)} class")
+
+
+def sample_weights(sample_weight: Any, n_rows: int) -> Array:
+    if sample_weight is None:
+        return np.ones(n_rows)
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(n_rows, sample_weight)
+    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weights.shape != (n_rows,):
+        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {n_rows} rows")
+    if (weights < 0).any():
+        raise ValueError("sample_weight must not be negative")
+    if not weights.any():
+        raise ValueError("sample_weight must not be all zero")
+    return np.asarray(weights)
+
+
+def class_weights(class_weight: Any, classes: Array, totals: Array) -> Array:
+    """Each class's weight. ``totals`` is its rows' summed sample weight."""
+    if class_weight is None:
+        weights = np.ones(len(classes))
+    elif class_weight == "balanced":
+        weights = np.divide(1, totals, out=np.zeros(len(classes)), where=totals > 0)
+    else:
+        labels = classes.tolist()
+        # As in scikit-learn, extra keys pass if every class has one: a fold may lack a class.
+        unknown = [label for label in class_weight if label not in labels]
+        if unknown and not all(label in class_weight for label in labels):
+            raise ValueError(f"class_weight names {unknown}, which are not among the classes")
+        weights = np.array([class_weight.get(label, 1) for label in labels], float)
+        if not (np.isfinite(weights) & (weights >= 0)).all():
+            raise ValueError(f"class_weight must be finite and not negative, got {class_weight}")
+    if not (weights * totals).any():
+        raise ValueError("class_weight gives every row a weight of zero")
+    return weights
+
+
+class Stream:
+    """The arguments of ``fit_stream``, as checked and conditioned ``Rows``.
+
+    The first rows are read at once, for the number of features, the precision and the scale.
+    """
+
+    def __init__(
+        self,
+        epoch: Callable[[], Iterable[tuple[Any, Any]]],
+        class_counts: Mapping[Any, int],
+        class_weight: Any,
+    ) -> None:
+        if not callable(epoch):
+            raise TypeError("epoch must be a function that returns an iterable of (X, y) chunks")
+        if not all(isinstance(count, Integral) and count >= 0 for count in class_counts.values()):
+            raise ValueError("class_counts must map each label to a whole number of rows")
+        labels = sorted(class_counts)
+        self.classes = np.array(labels)
+        counts = np.array([class_counts[label] for label in labels])
+        check_classes(self.classes[counts > 0])
+        self.n_rows = int(counts.sum())
+        weights = class_weights(class_weight, self.classes, counts)
+        self._weights = weights * self.n_rows / (weights * counts).sum()
+        self._positions = {label: position for position, label in enumerate(labels)}
+        self._epoch = epoch
+        self._first: Any = None  # an empty matrix like the first chunk
+
+        rest = self._read()
+        head: list[Rows] = []
+        for rows in rest:
+            head.append(rows)
+            if sum(len(chunk.labels) for chunk in head) >= SAMPLE_ROWS:
+                break
+        if not head:
+            raise ValueError("epoch() gave no rows")
+        self.n_features, self.dtype = self._first.shape[1], self._first.dtype
+        self.conditioner = Conditioner(stack(head).matrix[:SAMPLE_ROWS])
+        self._begun: Iterator[Rows] | None = chain(head, rest)
+
+    def chunks(self) -> Iterator[Rows]:
+        """One pass."""
+        source, self._begun = self._begun or self._read(), None
+        return map(self._condition, source)
+
+    def held_out(self, X: Any, y: Any) -> Rows:
+        """Rows to score on. Those of a class that is not in the stream cannot rank two models."""
+        rows = self._rows(X, y)
+        rows = rows.take(np.flatnonzero((rows.labels >= 0) & (rows.weights > 0)))
+        if not len(rows.labels):
+            raise ValueError("held_out has no rows of the classes in class_counts")
+        return self._condition(rows)
+
+    def _read(self) -> Iterator[Rows]:
+        for X, y in self._epoch():
+            rows = self._rows(X, y)
+            if (rows.labels < 0).any():
+                label = column_or_1d(y).tolist()[rows.labels.argmin()]
+                raise ValueError(f"the label {label!r} is in the stream but not in class_counts")
+            if len(rows.labels):
+                yield rows
+
+    def _rows(self, X: Any, y: Any) -> Rows:
+        dtype = FLOATS if self._first is None else self._first.dtype
+        matrix = as_csr(check_array(X, "csr", dtype=dtype, ensure_min_samples=0, input_name="X"))
+        if self._first is None:
+            self._first = matrix[:0]
+        if matrix.shape[1] != self._first.shape[1]:
+            raise ValueError(
+                f"X has {matrix.shape[1]} features, but the first chunk had {self._first.shape[1]}"
+            )
+        labels = np.array([self._positions.get(v, -1) for v in column_or_1d(y).tolist()], np.int32)
+        check_consistent_length(matrix, labels)
+        return Rows(matrix, labels, self._weights[labels].astype(matrix.dtype))
+
+    def _condition(self, rows: Rows) -> Rows:
+        return rows._replace(matrix=self.conditioner.transform(rows.matrix))

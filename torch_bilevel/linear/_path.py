@@ -1,0 +1,113 @@
+"""Follow the path from sparse models to dense ones, an epoch at a time."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_bilevel.linear._problem import OUTER_POWER, Problem, Run, Weights
+from torch_bilevel.linear._progress import Progress, Record
+from torch_bilevel.linear._stopping import Selector
+from torch_bilevel.linear._training import Trainer
+
+_MOST_RESTARTS = 5
+_TOO_EARLY = 4  # a path that peaks by this epoch began too dense
+_AIM = 16  # the epoch at which a restarted path should reach the same λ
+_KEPT_BY_PRUNING = 0.7
+
+
+class Path(NamedTuple):
+    """A finished path, and the model chosen from it."""
+
+    problem: Problem
+    records: list[Record]
+    epoch: int
+    model: Weights
+
+
+@dataclass
+class PathFollower:
+    """Trains, prunes to ``max_nonzero``, stops, and if ``restart`` is set raises the strength."""
+
+    trainer: Trainer
+    epochs: int
+    max_nonzero: int | None
+    restart: bool
+    progress: Progress
+
+    def follow(self, problem: Problem) -> Path:
+        aim = min(_AIM, self.epochs // 2)
+        too_early = min(_TOO_EARLY, aim // 2) if self.restart else 0
+        # Each restart trusts the held-out rows a little further, so it takes more of them.
+        most_restarts = min(_MOST_RESTARTS, (self.trainer.n_rows // 500).bit_length())
+        to_match, restarts = 0.0, 0
+        while True:
+            selector = self._selector(to_match)
+            final_from = too_early + 1 if restarts < most_restarts else 0
+            path = self._follow_once(problem, selector, final_from)
+            if not selector or not selector.has_learnt or selector.peak >= final_from:
+                self.progress.publish(path.records)
+                return path
+            factor = (aim / selector.peak) ** OUTER_POWER
+            problem = replace(problem, strength=problem.strength * factor)
+            to_match, restarts = max(to_match, selector.best), restarts + 1
+
+    def _selector(self, to_match: float) -> Selector | None:
+        if not self.trainer.held_out:
+            return None
+        labels = np.concatenate([rows.labels for rows in self.trainer.held_out])
+        weights = np.concatenate([rows.weights for rows in self.trainer.held_out])
+        return Selector(labels, weights, self.trainer.n_rows, to_match)
+
+    def _follow_once(self, problem: Problem, selector: Selector | None, final_from: int) -> Path:
+        """One path. Once its peak reaches ``final_from``, no restart will follow."""
+        trainer = self.trainer
+        trainer.start(problem)
+        records: list[Record] = []
+        for epoch in range(1, self.epochs + 1):
+            trainer.epoch()
+            if self.max_nonzero is not None:
+                for run in trainer.runs:
+                    self._prune(run, self.max_nonzero, self.epochs - epoch)
+            model = trainer.runs[0].weights()
+            record = self._record(problem, epoch, model)
+            if selector:
+                accuracy, smoothed = selector.measure(trainer.held_out_scores())
+                record = record._replace(score=accuracy, smoothed_score=smoothed)
+                if self.max_nonzero is None or record.nonzero <= self.max_nonzero:
+                    selector.offer(epoch, model, accuracy, smoothed)
+            records.append(record)
+            self.progress.advance(record)
+            if not selector or selector.peak >= final_from:
+                self.progress.publish(records)
+            if selector and selector.should_stop(epoch, grace=2 * _AIM):
+                break
+        return Path(problem, records, *(selector.choice if selector else (epoch, model)))
+
+    def _prune(self, run: Run, limit: int, epochs_left: int) -> None:
+        """Drop the weights that move the scores least: a share an epoch, so the rest can adapt."""
+        model = run.weights()
+        size = len(model.values)
+        if size <= limit:
+            return
+        in_time = (limit / size) ** (1 / (1 + epochs_left // 2))
+        kept = max(limit, int(size * min(_KEPT_BY_PRUNING, in_time))) if epochs_left else limit
+        effect = np.abs(model.values) * self.trainer.column_spreads()[model.features]
+        best = np.lexsort((model.outputs, model.features, -effect))[:kept]
+        run.keep_only(model.features[best], model.outputs[best])
+
+    def _record(self, problem: Problem, epoch: int, model: Weights) -> Record:
+        run, values = self.trainer.runs[0], model.values.astype(np.float64)
+        record = Record(
+            epoch=epoch,
+            lr=float(problem.lr * run.schedule.lr_factor(run.steps - 1)),
+            outer_weight=float(run.schedule.penalty(run.steps - 1)),
+            loss=run.pop_loss() / self.trainer.n_rows,
+            outer_value=float(np.abs(values).sum() + problem.l2 / 2 * np.square(values).sum()),
+            nonzero=len(values),
+        )
+        if not np.isfinite([record.loss, record.outer_value, *model.intercept]).all():
+            raise FloatingPointError(
+                f"training overflowed in epoch {epoch}: lower lr, or scale down X's largest values"
+            )
+        return record
