@@ -1,3 +1,5 @@
 """Iterative sampling alternating directions."""
 
-__all__: list[str] = []
+from torch_bilevel.optim._isad._method import ISAD
+
+__all__ = ["ISAD"]

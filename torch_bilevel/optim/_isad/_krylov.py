@@ -1,0 +1,82 @@
+"""Solving with a symmetric map, and bounding its spectrum, from its products alone."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from torch_bilevel.geometry._numerics import norm
+
+Map: TypeAlias = Callable[[Tensor], Tensor]
+
+_MAX_SOLVE_STEPS = 1000
+_LANCZOS_CHECKS = (16, 32, 64, 128, 256, 512)
+
+
+def dot(a: Tensor, b: Tensor) -> float:
+    return float(torch.dot(a, b))
+
+
+def probe(shape: Sequence[int], device: torch.device, seed: int = 0) -> Tensor:
+    """Gaussian entries that are the same on every call, and leave torch's random stream alone."""
+    generator = torch.Generator().manual_seed(seed)
+    drawn = torch.randn(tuple(shape), generator=generator, dtype=torch.float64, device="cpu")
+    return drawn.to(device)
+
+
+def conjugate_gradients(
+    times: Map, right: Tensor, guess: Tensor | None, tolerance: float
+) -> Tensor:
+    """Solve a positive definite system, starting from the best multiple of ``guess``."""
+    solution, residual = torch.zeros_like(right), right
+    if guess is not None and guess.any():
+        image = times(guess)
+        if (curvature := dot(guess, image)) > 0:
+            length = dot(guess, right) / curvature
+            solution, residual = length * guess, right - length * image
+    direction, error = residual, dot(residual, residual)
+    enough = tolerance**2 * dot(right, right)
+    for _ in range(_MAX_SOLVE_STEPS):
+        if not error > enough:
+            break
+        image = times(direction)
+        if not (curvature := dot(direction, image)) > 0:  # underflow
+            break
+        solution = solution.add(direction, alpha=error / curvature)
+        residual = residual.sub(image, alpha=error / curvature)
+        error, before = dot(residual, residual), error
+        direction = residual.add(direction, alpha=error / before)
+    return solution
+
+
+def extreme_eigenvalues(times: Map, start: Tensor, eps: float) -> tuple[float, float]:
+    """Estimate both ends of a positive semidefinite map's spectrum by Lanczos' iteration.
+
+    The least is approached from above, and is taken once twice the work has lowered it by under
+    2%. One that is still falling at the end is reported as 0. Only two vectors are kept: lost
+    orthogonality repeats eigenvalues, but does not move the extreme ones.
+    """
+    vector, previous, link = start / norm(start), torch.zeros_like(start), 0.0
+    diagonal: list[float] = []
+    links: list[float] = []
+    earlier, greatest = math.inf, 0.0
+    for steps in range(1, _LANCZOS_CHECKS[-1] + 1):
+        image = times(vector)
+        diagonal.append(dot(vector, image))
+        image = image - diagonal[-1] * vector - link * previous
+        link = norm(image)
+        exhausted = link <= 10 * eps * max(diagonal)
+        if exhausted or steps in _LANCZOS_CHECKS:
+            lower = torch.tensor(diagonal, dtype=torch.float64).diag()
+            values = torch.linalg.eigvalsh(lower + lower.new_tensor(links).diag(-1))
+            least, greatest = float(values[0]), float(values[-1])
+            if least <= 10 * eps * greatest:
+                break
+            if exhausted or earlier <= 1.02 * least:
+                return least, greatest
+            earlier = least
+        links.append(link)
+        vector, previous = image / link, vector
+    return 0.0, greatest

@@ -1,0 +1,91 @@
+"""Calling a step's closures again, at other points, on the batch of their first call."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bilevel.geometry._numerics import norm
+from torch_bilevel.optim._closures import Closure, Gradients, separate_gradient
+from torch_bilevel.optim._isad._vector import Vector
+
+
+class Replay:
+    """The smooth part ``f + λh`` as a function of ``x``. Make it before the closures' first call.
+
+    Every call starts from the random state of that first one, so dropout draws the same masks.
+
+    Attributes:
+        eps: The precision of the coarsest arithmetic that the closures have been seen to use.
+    """
+
+    def __init__(
+        self, inner: Closure, outer: Closure | None, params: list[Tensor], style: str
+    ) -> None:
+        self.inner, self.outer, self.params, self.style = inner, outer, params, style
+        self.eps = max(torch.finfo(p.dtype).eps for p in params)
+        self._devices = list({torch.device("cpu"), *(p.device for p in params)})
+        self._random = list(map(_random_state, self._devices))
+        kind = params[0].device.type
+        self._autocast = kind, torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind)
+
+    def at(self, vector: Vector, x: Tensor) -> tuple[float, Tensor]:
+        """Move the parameters to ``x``, and return the value and gradient there."""
+        vector.move_to(x)
+        now = list(map(_random_state, self._devices))
+        try:
+            self._set_random(self._random)
+            torch.clear_autocast_cache()  # it holds casts of the old weights
+            with torch.autocast(*self._autocast):
+                value, inner = self._call(self.inner, "closure")
+                extra, outer = self._call(self.outer, "outer closure") if self.outer else (0.0, {})
+        finally:
+            self._set_random(now)
+            torch.clear_autocast_cache()
+        return value + vector.blocks[0].outer_weight * extra, _combined(vector, inner, outer)
+
+    def at_start(self, vector: Vector) -> tuple[float, Tensor]:
+        """The same at ``x_t``, where it must find the gradient that the step was given."""
+        given = _combined(vector, vector.blocks[0].inner, vector.blocks[0].outer)
+        value, gradient = self.at(vector, vector.x)
+        noise = self.eps**0.5 * norm(given) + self.eps * norm(vector.gamma * vector.x)
+        if norm(gradient - given) > noise:
+            raise RuntimeError(
+                'penalty_rule="general" calls the closure again, and at the same point it gave '
+                "another gradient than .grad holds. The closure must cover the whole batch, and "
+                "the same batch on every call: gradient accumulation, a stale .grad or drawing "
+                'data inside it all break that. Otherwise use penalty_rule="bounded" or "fixed"'
+            )
+        return value, gradient
+
+    def _call(self, closure: Closure, name: str) -> tuple[float, Gradients]:
+        value, gradients = separate_gradient(closure, self.params, self.style, name)
+        if isinstance(value, Tensor):
+            value = value.detach()
+            if value.is_floating_point():
+                self.eps = max(self.eps, torch.finfo(value.dtype).eps)
+        if not hasattr(value, "__float__"):
+            raise TypeError(f'penalty_rule="general" needs the {name} to return its loss')
+        return float(value), gradients
+
+    def _set_random(self, states: list[Any]) -> None:
+        for device, state in zip(self._devices, states, strict=True):
+            if device.type == "cpu":
+                torch.set_rng_state(state)
+            else:
+                torch.get_device_module(device).set_rng_state(state, device)
+
+
+def _random_state(device: torch.device) -> Any:
+    if device.type == "cpu":
+        return torch.get_rng_state()
+    return torch.get_device_module(device).get_rng_state(device)
+
+
+def _combined(vector: Vector, inner: Gradients, outer: Gradients) -> Tensor:
+    """One λ for all groups, since the gradient has to belong to one value."""
+    gradient = vector.join(block.gather(inner) for block in vector.blocks)
+    if not outer:
+        return gradient
+    weight = vector.blocks[0].outer_weight
+    return gradient + weight * vector.join(block.gather(outer) for block in vector.blocks)
