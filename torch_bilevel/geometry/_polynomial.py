@@ -1,6 +1,7 @@
 """The radial mirror map for losses of high-order growth."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import torch
 from torch import Tensor
@@ -32,6 +33,50 @@ class Polynomial(MirrorMap):
         if not any(self.coefficients):
             raise ValueError(f"Polynomial needs a positive coefficient, got {coefficients!r}")
         self.modulus = 7 * self.coefficients[0]
+
+    @classmethod
+    def from_lipschitz(cls, growth: Sequence[float]) -> "Polynomial":
+        """The map for a loss whose squared Lipschitz constant grows like a polynomial ``p``.
+
+        By Proposition 3.2, the models then satisfy the Lipschitz assumption (A4) if::
+
+            f(x) − f(y) ≤ L · ‖x − y‖ · √((p(‖x‖) + p(‖y‖)) / 2)
+
+        Args:
+            growth: The coefficients of ``p``, from the constant up.
+
+        Example:
+            >>> Polynomial.from_lipschitz([1, 0, 1])  # a slope that grows like ‖x‖
+            Polynomial(coefficients=[1.0, 0.0, 1.0])
+        """
+        return cls(growth)
+
+    @classmethod
+    def from_composite(
+        cls, *, curvature: Sequence[float] = (), jacobian: Sequence[float] = ()
+    ) -> "Polynomial":
+        """The map for ``ProxLinear``, from the growth of its residuals ``c``.
+
+        For an ``L₁``-Lipschitz loss of the residuals, the first bound gives the accuracy (A2) with
+        ``τ = 4/3 · L₁L₂`` (Proposition 3.4), and the second gives (A4) with ``L = √2 · L₁L₃``
+        (Proposition 3.5). Given both, this is the sum of the two maps, which has both::
+
+            ‖∇c(x) − ∇c(y)‖ ≤ L₂ · ‖x − y‖ · (p(‖x‖) + p(‖y‖))
+            ‖∇c(x)‖ ≤ L₃ · √q(‖x‖)
+
+        Args:
+            curvature: The coefficients of ``p``, from the constant up.
+            jacobian: Those of ``q``.
+
+        Example:
+            >>> Polynomial.from_composite(curvature=[1], jacobian=[0, 0, 13])
+            Polynomial(coefficients=[1.0, 0.0, 1.0])
+        """
+        p = [non_negative("a coefficient of curvature", a) for a in curvature]
+        q = [non_negative("a coefficient of jacobian", b) for b in jacobian]
+        # Proposition 3.5's map lacks the factor 3i + 7.
+        pairs = enumerate(zip_longest(p, q, fillvalue=0.0))
+        return cls([a + b / (3 * i + 7) for i, (a, b) in pairs])
 
     def extra_repr(self) -> str:
         return f"coefficients={list(self.coefficients)}"
