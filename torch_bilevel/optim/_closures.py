@@ -48,10 +48,14 @@ def call_watched(closure: Closure, params: list[Tensor]) -> tuple[Any, bool]:
     finally:
         for hook in hooks:
             hook.remove()
-    replaced = (
-        p.grad is not None and p.grad is not grad for p, grad in zip(params, before, strict=True)
-    )
-    return result, bool(arrivals) or any(replaced)
+    return result, bool(arrivals) or any(map(_is_new, (p.grad for p in params), before))
+
+
+def _is_new(grad: Tensor | None, before: Tensor | None) -> bool:
+    if grad is None or grad is before:
+        return False
+    # DDP's forward pass moves a standing gradient to new memory when it rebuilds its buckets.
+    return before is None or grad.is_sparse or before.is_sparse or not torch.equal(grad, before)
 
 
 def inner_gradient(

@@ -1,0 +1,32 @@
+"""DDP, FSDP2 and torch.distributed.checkpoint, in two real processes over gloo on loopback."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+REFUSED = {
+    "fsdp IRSMD-joined",
+    "fsdp IRDA-pnorm",
+    "fsdp ACSA-certify",
+}
+
+
+def test_each_method_equals_one_process_or_refuses(tmp_path):
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
+    command, root = [sys.executable, "-m", "tests.optim.two_ranks"], Path(__file__).parents[2]
+    ranks = [
+        subprocess.Popen([*command, rank, tmp_path], cwd=root, env=environment) for rank in "01"
+    ]
+    try:
+        assert [rank.wait(timeout=400) for rank in ranks] == [0, 0]
+    finally:
+        for rank in ranks:
+            rank.kill()
+    for rank in "01":
+        outcomes = json.loads((tmp_path / f"{rank}.json").read_text())
+        assert outcomes.keys() > REFUSED
+        for name, outcome in outcomes.items():
+            assert outcome == ("refused" if name in REFUSED else "works"), f"{name}: {outcome}"
