@@ -1,0 +1,139 @@
+"""The commands' arguments. This imports nothing heavy, so that ``--help`` answers at once."""
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import NoReturn
+
+from torch_bilevel import __version__
+
+_DATA = "a file, a folder with a folder for each class, or - for standard input"
+_FORMATS = ("csv", "tsv", "json", "jsonl", "svmlight", "fasttext", "lines", "parquet", "xlsx")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def _whole(least: int, most: int = 2**32 - 1) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not (text.isdecimal() and least <= int(text) <= most):
+            raise argparse.ArgumentTypeError(
+                f"expected a whole number from {least} to {most}, not {text!r}"
+            )
+        return int(text)
+
+    return parse
+
+
+def _positive(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise argparse.ArgumentTypeError(f"expected a positive number, not {text!r}")
+    return value
+
+
+def _lengths(text: str) -> tuple[int, int]:
+    shortest, _, longest = text.rpartition("-")
+    return _whole(1)(shortest if "-" in text else "1"), _whole(1)(longest)
+
+
+def _class_weight(text: str) -> str | dict[str, float]:
+    if text == "balanced":
+        return text
+    pairs = [item.rpartition("=") for item in text.split(",")]
+    if not all(label for label, _, _ in pairs):
+        raise argparse.ArgumentTypeError(f"expected 'balanced' or LABEL=WEIGHT,..., not {text!r}")
+    return {label: _positive(weight) for label, _, weight in pairs}
+
+
+def _delimiter(text: str) -> str:
+    return "\t" if text in ("tab", r"\t") else text
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading (found from the file unless given)").add_argument
+    add(
+        "--text",
+        metavar="COL",
+        action="append",
+        help="text column, by name or number from 1; repeat it to join several",
+    )
+    add("--label", metavar="COL", help="label column")
+    add("--format", choices=_FORMATS, metavar="NAME", help=", ".join(_FORMATS))
+    add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
+    add("--delimiter", metavar="CHAR", type=_delimiter, help="a character, or 'tab'")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether there are column names")
+    add("--quoted", action=argparse.BooleanOptionalAction, help="whether quotes enclose fields")
+    add("--sheet", metavar="NAME", help="the worksheet of an xlsx file")
+
+
+def _add_training(parser: argparse.ArgumentParser) -> None:
+    features = parser.add_argument_group("features (tf-idf of words by default)")
+    add = features.add_mutually_exclusive_group().add_argument
+    add("--ngrams", metavar="[M-]N", type=_lengths, help="word n-grams, from M (or 1) to N long")
+    add("--char-ngrams", metavar="[M-]N", type=_lengths, help="character n-grams instead")
+    add = features.add_argument
+    add("--binary", action="store_true", help="count a term once in a text")
+    add("--no-idf", action="store_true", help="do not weigh rare terms up")
+    add("--hash-bits", metavar="B", type=_whole(1), help="hash terms into 2^B buckets")
+
+    add = parser.add_argument_group("training").add_argument
+    add("--max-nonzero", metavar="K", type=_whole(1), help="keep at most K weights")
+    add("--class-weight", metavar="W", type=_class_weight, help="'balanced', or LABEL=WEIGHT,...")
+    add("--loss", choices=("hinge", "squared_hinge", "logistic"))
+    add("--method", choices=("irda", "irsmd", "irig"))
+    add("--epochs", metavar="N", type=_whole(1), help="the most passes over the data")
+    add("--no-early-stopping", action="store_true", help="hold no rows out, and run every epoch")
+    add("--strength", metavar="S", type=_positive, help="larger starts sparser")
+    add("--stream", action="store_true", help="keep the rows on disk, for files larger than memory")
+    add("--seed", metavar="N", type=_whole(0), default=0, help="default 0")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="torch-bilevel", description="Train and use sparse linear text classifiers."
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str, prints_json: bool = True) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+        )
+        if prints_json:
+            sub.add_argument("--json", action="store_true", help="print one JSON object")
+        sub.add_argument(
+            "-q", "--quiet", action="store_true", help="no progress or notes; warnings stay"
+        )
+        return sub
+
+    train = command("train", "train a model on labelled texts")
+    train.add_argument("data", metavar="DATA", help=_DATA)
+    train.add_argument("--out", metavar="MODEL", required=True, help="the model file to write")
+    train.add_argument("--test", metavar="DATA", help="labelled texts to score the model on")
+    train.add_argument("--logdir", metavar="DIR", help="write curves for TensorBoard here")
+    _add_reading(train)
+    _add_training(train)
+
+    for sub in (
+        command("evaluate", "score a model on labelled texts"),
+        command("predict", "print each text's label and score, as CSV", prints_json=False),
+    ):
+        sub.add_argument("model", metavar="MODEL")
+        sub.add_argument("data", metavar="DATA", help=_DATA)
+        _add_reading(sub)
+
+    inspect = command("inspect", "show the heaviest words of each class")
+    inspect.add_argument("model", metavar="MODEL")
+    inspect.add_argument("--top", metavar="N", type=_whole(1), default=15, help="default 15")
+
+    demo = command("demo", "train on 20,000 IMDB reviews", prints_json=False)
+    demo.add_argument("--out", metavar="DIR", default="runs/demo", help="default runs/demo")
+    demo.add_argument("--max-nonzero", metavar="K", type=_whole(1), help="keep at most K weights")
+    demo.add_argument("--seed", metavar="N", type=_whole(0), default=0, help="default 0")
+    return parser

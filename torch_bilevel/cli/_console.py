@@ -1,0 +1,80 @@
+"""What the commands say on standard error, and how they lay out their results."""
+
+import json
+import shlex
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from torch_bilevel.text import Evaluation, TextModel
+from torch_bilevel.text._errors import printable
+
+
+class Console:
+    """A person at a terminal sees remarks at once. A script gets them, or else one error line."""
+
+    def __init__(self, quiet: bool) -> None:
+        self._quiet, self._live = quiet, sys.stderr.isatty()
+        self._pending: list[str] = []
+        self.shows_progress = self._live and not quiet
+
+    def note(self, message: str) -> None:
+        if not self._quiet:
+            self._say(message)
+
+    def show_warning(self, message: Warning | str, *where: Any, **more: Any) -> None:
+        self._say(f"warning: {message}")
+
+    def _say(self, message: str) -> None:
+        self._pending.append(printable(message))
+        if self._live:
+            self.flush()
+
+    def flush(self) -> None:
+        for message in self._pending:
+            tqdm.write(message, file=sys.stderr)
+        self._pending.clear()
+
+
+def print_json(result: dict[str, Any]) -> None:
+    print(json.dumps(result).replace("\x7f", r"\u007f"))
+
+
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    """Names on the left, figures on the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for name, *figures in rows:
+        cells = [figure.rjust(width) for figure, width in zip(figures, widths[1:], strict=True)]
+        print("  ".join([name.ljust(widths[0]), *cells]))
+
+
+def print_size(model: TextModel) -> None:
+    print(
+        f"Non-zero weights: {model.nonzero:,} ({len(model.classes):,} classes, "
+        f"{model.n_features:,} features, {model.training['rows']:,} training rows)"
+    )
+
+
+def print_evaluation(evaluation: Evaluation) -> None:
+    def ratio(value: float | None) -> str:
+        return "-" if value is None else f"{value:.3f}"
+
+    print(f"Accuracy: {evaluation.accuracy:.4f} on {evaluation.rows:,} rows\n")
+    rows = [["class", "precision", "recall", "rows"]]
+    for label, score in evaluation.per_class.items():
+        rows.append(
+            [printable(label), ratio(score.precision), ratio(score.recall), f"{score.rows:,}"]
+        )
+    for label, count in evaluation.unseen_labels.items():
+        rows.append([f"{printable(label)} (not seen in training)", "-", ratio(0), f"{count:,}"])
+    print_table(rows)
+
+
+def print_curves_command(logdir: str | Path) -> None:
+    """Spell the program out in full, since its virtual environment need not be active."""
+    program = Path(sys.executable).with_name("tensorboard")
+    start = [str(program)] if program.exists() else [sys.executable, "-m", "tensorboard.main"]
+    print(f"To see the curves:\n  {shlex.join([*start, '--logdir', str(Path(logdir).resolve())])}")

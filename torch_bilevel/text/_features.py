@@ -1,0 +1,177 @@
+"""From texts to tf-idf rows. scikit-learn counts and hashes; it is imported only when it must."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from torch_bilevel.text import _limits
+
+_WORD = re.compile(r"\w\w+")
+_SPACE_BETWEEN_WORDS = bytes(c if re.match(r"\w", chr(c), re.ASCII) else 32 for c in range(256))
+
+
+@dataclass(frozen=True)
+class Features:
+    """How a text becomes a row. The defaults equal ``TfidfVectorizer(sublinear_tf=True)``.
+
+    Texts are put in lower case and Unicode's composed form. Every row has unit length.
+
+    Args:
+        ngrams: The shortest and longest n-gram.
+        characters: Count n-grams of characters, for languages without spaces, and not of words.
+            A word is two or more letters, digits or underscores.
+        binary: Count a term as 1 however often it comes, and not as ``1 + log(count)``.
+        idf: Weigh a term by ``1 + log((1 + rows) / (1 + rows that hold it))``.
+        hash_bits: Hash the terms into ``2**hash_bits`` buckets, and keep no vocabulary.
+    """
+
+    ngrams: tuple[int, int] = (1, 1)
+    characters: bool = False
+    binary: bool = False
+    idf: bool = True
+    hash_bits: int | None = None
+
+    def __post_init__(self) -> None:
+        shortest, longest = self.ngrams
+        object.__setattr__(self, "ngrams", (shortest, longest))
+        if not 1 <= shortest <= longest <= _limits.MAX_NGRAM:
+            raise ValueError(
+                f"n-grams must be from 1 to {_limits.MAX_NGRAM} long, "
+                f"shortest first, not {self.ngrams}"
+            )
+        if self.hash_bits is not None and not 1 <= self.hash_bits <= _limits.MAX_HASH_BITS:
+            raise ValueError(
+                f"hash bits must be from 1 to {_limits.MAX_HASH_BITS}, not {self.hash_bits}"
+            )
+
+
+def _normalise(text: str) -> str:
+    if text.isascii():
+        return text.lower()
+    # JSON can spell half of a surrogate pair, which could be neither hashed nor saved.
+    return unicodedata.normalize("NFC", text.encode("utf-8", "replace").decode()).lower()
+
+
+def _normalise_spaces(text: str) -> str:
+    return " ".join(_normalise(text).split())
+
+
+def _words(text: str) -> list[str]:
+    if not text.isascii():
+        return _WORD.findall(text)
+    # The same words as the pattern finds, in a third of the time.
+    return [w for w in text.encode().translate(_SPACE_BETWEEN_WORDS).decode().split() if len(w) > 1]
+
+
+def _analysis(features: Features) -> dict[str, Any]:
+    common = {"ngram_range": features.ngrams, "lowercase": False, "dtype": np.float32}
+    if features.characters:
+        return {**common, "analyzer": "char", "preprocessor": _normalise_spaces}
+    return {**common, "preprocessor": _normalise, "tokenizer": _words, "token_pattern": None}
+
+
+def analyser(features: Features) -> Callable[[str], list[str]]:
+    from sklearn.feature_extraction.text import CountVectorizer
+
+    analyse: Callable[[str], list[str]] = CountVectorizer(**_analysis(features)).build_analyzer()
+    return analyse
+
+
+def learn_terms(features: Features, texts: Any) -> tuple[list[str], sparse.csr_matrix]:
+    """The vocabulary of some texts in sorted order, and their counts."""
+    from sklearn.feature_extraction.text import CountVectorizer
+
+    vectorizer = CountVectorizer(**_analysis(features))
+    try:
+        counts = sparse.csr_matrix(vectorizer.fit_transform(texts))
+    except ValueError as error:
+        if not str(error).startswith("empty vocabulary"):
+            raise
+        return [], sparse.csr_matrix((0, 0))
+    return list(vectorizer.get_feature_names_out()), counts
+
+
+def hash_terms(features: Features, term_lists: Any) -> sparse.csr_matrix:
+    from sklearn.feature_extraction import FeatureHasher
+
+    assert features.hash_bits is not None
+    hasher = FeatureHasher(
+        2**features.hash_bits, input_type="string", dtype=np.float32, alternate_sign=False
+    )
+    return sparse.csr_matrix(hasher.transform(term_lists))
+
+
+def raw_rows(features: Features | None, inputs: Any) -> sparse.csr_matrix:
+    """Rows whose columns need no vocabulary: hashed counts, or vectors as they are."""
+    if features is None:
+        return sparse.csr_matrix(inputs, dtype=np.float32)
+    return hash_terms(features, map(analyser(features), inputs))
+
+
+def inverse_frequencies(
+    features: Features | None, frequencies: NDArray[Any], rows: int
+) -> NDArray[np.float32] | None:
+    if features is None or not features.idf:
+        return None
+    return np.asarray(1 + np.log((1 + rows) / (1 + frequencies)), dtype=np.float32)
+
+
+@dataclass
+class Space:
+    """The features met in training. Others are dropped, before a row is scaled to unit length.
+
+    They are ``terms``, or else the ``indices`` of hash buckets or of an svmlight file. Keeping only
+    the indices in use makes a model's size independent of the largest one.
+    """
+
+    features: Features | None
+    terms: Sequence[str] | None
+    indices: NDArray[np.int32] | None
+    idf: NDArray[np.float32] | None
+
+    def __len__(self) -> int:
+        known = self.terms if self.indices is None else self.indices
+        assert known is not None
+        return len(known)
+
+    @cached_property
+    def _counter(self) -> Any:
+        from sklearn.feature_extraction.text import CountVectorizer
+
+        assert self.features is not None
+        return CountVectorizer(vocabulary=self.terms, **_analysis(self.features))
+
+    def transform(self, inputs: Any) -> sparse.csr_matrix:
+        if self.terms is not None:
+            return self.weigh(sparse.csr_matrix(self._counter.transform(inputs)))
+        return self.weigh(self.compact(raw_rows(self.features, inputs)))
+
+    def compact(self, raw: sparse.csr_matrix) -> sparse.csr_matrix:
+        """Renumber the columns in use from 0."""
+        assert self.indices is not None
+        columns = np.searchsorted(self.indices, raw.indices).clip(max=len(self) - 1)
+        known = self.indices[columns] == raw.indices
+        starts = np.concatenate([[0], np.cumsum(known)])[raw.indptr]
+        return sparse.csr_matrix(
+            (raw.data[known], columns[known], starts), shape=(raw.shape[0], len(self))
+        )
+
+    def weigh(self, counts: sparse.csr_matrix) -> sparse.csr_matrix:
+        """Turn counts into tf-idf, in place."""
+        counts.sort_indices()
+        if self.features is None:
+            return counts
+        from sklearn.utils.sparsefuncs_fast import inplace_csr_row_normalize_l2
+
+        counts.data[:] = 1 if self.features.binary else 1 + np.log(counts.data)
+        if self.idf is not None:
+            counts.data *= self.idf[counts.indices]
+        inplace_csr_row_normalize_l2(counts)
+        return counts

@@ -1,0 +1,132 @@
+"""Parquet files and Excel workbooks, through the ``formats`` extra."""
+
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from importlib import import_module
+from itertools import islice
+from typing import Any
+
+from torch_bilevel.text import _limits
+from torch_bilevel.text._columns import Request
+from torch_bilevel.text._errors import DataError, listing, quote, warn
+from torch_bilevel.text._formats.grid import filled, grid_table
+from torch_bilevel.text._formats.records import Record, record_table
+from torch_bilevel.text._source import Source
+from torch_bilevel.text._table import Table, cell_text, name_key
+
+
+def _library(module: str, source: Source) -> Any:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise DataError(
+            f"{source.name}: reading this needs {module.partition('.')[0]}; "
+            "install torch_bilevel with its extra, as torch_bilevel[formats]"
+        ) from error
+
+
+@contextmanager
+def _as_damage(source: Source, kind: str) -> Iterator[None]:
+    """These libraries raise all sorts of exceptions on a broken file."""
+    try:
+        yield
+    except (DataError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise DataError(f"{source.name}: not a readable {kind} file: {error}") from error
+
+
+def parquet_table(source: Source) -> Table:
+    parquet = _library("pyarrow.parquet", source)
+
+    def records() -> Iterator[tuple[int, Record]]:
+        with source.open_bytes() as file, _as_damage(source, "Parquet"):
+            reader = parquet.ParquetFile(file, buffer_size=2**20, pre_buffer=False)
+            number = 0
+            for batch in reader.iter_batches(batch_size=512, use_threads=False):
+                for values in zip(*(column.to_pylist() for column in batch.columns), strict=True):
+                    number += 1
+                    yield number, Record(zip(batch.schema.names, values, strict=True))
+
+    return record_table(source.name, records, lambda row: f"{source.name}, row {row}")
+
+
+class Workbook:
+    """The sheet of an xlsx file that holds the data."""
+
+    def __init__(self, source: Source, sheet: str | None) -> None:
+        self.source = source
+        with (
+            source.open_bytes() as file,
+            _as_damage(source, "xlsx"),
+            zipfile.ZipFile(file) as zipped,
+        ):
+            members = zipped.infolist()
+        if not any(member.filename.startswith("xl/") for member in members):
+            raise DataError(
+                f"{source.name}: this is a zip archive, not an xlsx workbook; unpack it"
+            )
+        if sum(member.file_size for member in members) > _limits.MAX_WORKBOOK_BYTES:
+            limit = _limits.MAX_WORKBOOK_BYTES >> 30
+            raise DataError(f"{source.name}: unpacks to more than the limit of {limit} GiB")
+        self._openpyxl = _library("openpyxl", source)
+        self.sheet = self._choose(sheet)
+
+    @contextmanager
+    def _open(self, formula_values: bool = False) -> Iterator[Any]:
+        with self.source.open_bytes() as file, _as_damage(self.source, "xlsx"):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+                book = self._openpyxl.load_workbook(file, read_only=True, data_only=formula_values)
+            with closing(book):
+                for sheet in book.worksheets:
+                    sheet.reset_dimensions()  # a wrong stated size would cut rows off
+                yield book
+
+    def _choose(self, wanted: str | None) -> str:
+        with self._open() as book:
+            titles: list[str] = [sheet.title for sheet in book.worksheets]
+            if wanted is not None:
+                for title in titles:
+                    if name_key(title) == name_key(wanted):
+                        return title
+                raise DataError(
+                    f"{self.source.name}: there is no sheet {quote(wanted)}, only {listing(titles)}"
+                )
+            sizes = {}
+            for sheet in book.worksheets:
+                if sheet.sheet_state == "visible":
+                    top = islice(sheet.iter_rows(values_only=True), 100)
+                    counts = [filled([cell_text(value) for value in row]) for row in top]
+                    sizes[sheet.title] = (sum(count > 1 for count in counts), sum(counts))
+        chosen: str = max(
+            sizes, key=lambda title: sizes[title][0] or sizes[title][1] / 100, default=titles[0]
+        )
+        if others := [title for title in sizes if title != chosen and sizes[title][0] > 1]:
+            warn(
+                f"{self.source.name}: reading only the sheet {quote(chosen)}, "
+                f"not {listing(others)}; choose with --sheet"
+            )
+        return chosen
+
+    def _grid(self) -> Iterator[tuple[int, list[str]]]:
+        unescape = import_module("openpyxl.utils.escape").unescape
+        with self._open() as book, ExitStack() as stack:
+            computed = None
+            for number, row in enumerate(book[self.sheet].iter_rows(), 1):
+                if computed is None and any(cell.data_type == "f" for cell in row):
+                    values = stack.enter_context(self._open(formula_values=True))
+                    computed = values[self.sheet].iter_rows(min_row=number)
+                if computed is not None:
+                    # Scripts save a text that starts with "=" as a formula that has no value.
+                    row = [
+                        cell if result.value is None and result.data_type == "n" else result
+                        for cell, result in zip(row, next(computed), strict=True)
+                    ]
+                yield number, [unescape(cell_text(cell.value)) for cell in row]
+
+    def table(self, request: Request) -> Table:
+        name = self.source.name
+        return grid_table(name, self._grid, lambda row: f"{name}, row {row}", request, ragged=True)

@@ -1,0 +1,258 @@
+"""CSV and its kin: which separator a file uses, and whether its quotes are syntax or text."""
+
+import csv
+import re
+import sys
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from torch_bilevel.text import _limits
+from torch_bilevel.text._columns import Request
+from torch_bilevel.text._errors import DataError
+from torch_bilevel.text._formats.grid import MAX_TITLE_ROWS, familiar_names, filled, grid_table
+from torch_bilevel.text._labels import NUMBER, canonical_label
+from torch_bilevel.text._source import Source
+from torch_bilevel.text._table import Table, profiles, take_sample
+
+# A text is least likely to hold the first of these, so it wins a tie.
+SEPARATORS = {"\t": "tab", "|": "bar", ";": "semicolon", ",": "comma"}
+_BY_SUFFIX = {".csv": ",", ".tsv": "\t", ".tab": "\t", ".psv": "|"}
+_NO_SEPARATOR = "\udfff"  # a lone surrogate, which decoded text cannot hold
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+
+
+def _parse(
+    lines: Iterable[str], separator: str, quoted: bool, strict: bool = True
+) -> Iterator[list[str]]:
+    if not quoted:
+        return (bare.split(separator) if (bare := line.rstrip("\r\n")) else [] for line in lines)
+    # The limit is the process's, so it is only ever raised.
+    csv.field_size_limit(max(csv.field_size_limit(), _limits.MAX_RECORD_CHARS + 1))
+    if sys.version_info < (3, 11):  # whose csv module refuses NUL
+        lines = (line.replace("\0", " ") for line in lines)
+    return csv.reader(
+        lines, delimiter=separator, strict=strict, skipinitialspace=separator not in "\t "
+    )
+
+
+class _Reading(NamedTuple):
+    """How much like a table a sample looks under one separator. The best sorts last."""
+
+    has_header: bool
+    regular: bool
+    has_labels: bool
+    expected: bool
+    share: float
+    separator: str
+    rows: list[list[str]]
+    width: int
+
+
+def _try_separator(lines: list[str], separator: str, suffix: str, request: Request) -> _Reading:
+    readings = []
+    names = request.names()
+    for quoted in (True, False):
+        rows: list[list[str]] = []
+        with suppress(csv.Error):
+            rows.extend(
+                row for row in _parse(lines, separator, quoted, strict=False) if filled(row)
+            )
+        widths = Counter(len(row) for row in rows if len(row) > 1)
+        width, count = (widths.most_common(1) or [(1, 0)])[0]
+        share = count / max(len(rows), 1)
+        regular = share >= 0.6
+        has_header = any(
+            familiar_names(row, names)
+            >= (1 if row is rows[0] and len(row) == width > 1 and regular else 2)
+            and not any("\t" in cell or len(cell) > 200 for cell in row)
+            for row in rows[:MAX_TITLE_ROWS]
+        )
+        full = [[cell.strip() for cell in row[:20]] for row in rows[:100] if len(row) == width]
+        has_labels = any(
+            column.categorical and not re.search('[\t|;,"]', "".join(column.values))
+            for column in profiles(full[len(full) > 2 :], min(width, 20))
+        )
+        expected = separator in ("\t", _BY_SUFFIX.get(suffix))
+        readings.append(
+            _Reading(
+                has_header,
+                regular,
+                has_labels and regular,
+                expected and regular,
+                share,
+                separator,
+                rows,
+                width,
+            )
+        )
+    return max(readings, key=lambda reading: reading.share)
+
+
+class Delimited:
+    """A text file read as a table. With no separator to be found, it has a single column."""
+
+    def __init__(
+        self, source: Source, request: Request, separator: str | None, quoted: bool | None
+    ) -> None:
+        self.source, self.request = source, request
+        sample, _ = take_sample(source.lines(), len)
+        hint = _EXCEL_HINT.fullmatch(sample[0]) if sample else None
+        self._skipped = int(hint is not None)
+        sample = sample[self._skipped :]
+        separator = separator or (hint[1] if hint else None)
+        readings = [
+            _try_separator(sample, s, source.suffix, request) for s in separator or SEPARATORS
+        ]
+        best = max(readings, key=lambda reading: reading[:5])
+        self._first_line = next((line.strip() for line in sample if line.strip()), "")
+        if separator is None and not self._is_table(best):
+            best = best._replace(separator=_NO_SEPARATOR, width=1)
+        self.separator, self._width = best.separator, best.width
+        self._seen = Counter(
+            (i, cell) for row in best.rows for i, cell in enumerate(row) if 0 < len(cell) < 100
+        )
+        self._checks_merges = quoted is None and self.separator == "\t"
+        self.quoted = self._quotes_are_syntax() if quoted is None else quoted
+
+    @property
+    def is_plain_lines(self) -> bool:
+        """Nothing suggests a table: no separator, no header, no such file name."""
+        titled = self.request.header or self._starts_with_name()
+        return self._width == 1 and not titled and self.source.suffix not in _BY_SUFFIX
+
+    def _starts_with_name(self) -> bool:
+        return familiar_names([self._first_line.strip('"')], self.request.names()) > 0
+
+    def _is_table(self, best: _Reading) -> bool:
+        if best.has_header:
+            return True
+        if self._starts_with_name() or best.width == 1:
+            return False
+        if self.request.labelled or any(name.isdecimal() for name in self.request.text):
+            return True
+        # Texts to predict may come one to a line, and have a comma each by chance.
+        first_row = {
+            canonical_label(cell) for row in best.rows[:2] for cell in row if len(cell) < 100
+        }
+        numbered = all(NUMBER.fullmatch(row[0]) for row in best.rows[1:]) and len(best.rows) > 1
+        repeats = best.has_labels and len(best.rows) >= 10
+        marked = best.separator == "\t" or (best.expected and best.share == 1)
+        return best.regular and (
+            marked or numbered or repeats or bool(first_row & self.request.classes)
+        )
+
+    def _lines(self) -> Iterator[str]:
+        lines = self.source.lines()
+        for _ in range(self._skipped):
+            next(lines)
+        return lines
+
+    def _records(self, quoted: bool) -> Iterator[tuple[int, list[str], list[str]]]:
+        """Each record's first line number, its cells, and the lines that it spans."""
+        span: list[str] = []
+        start, size = self._skipped + 1, 0
+
+        def lines() -> Iterator[str]:
+            nonlocal size
+            for line in self._lines():
+                span.append(line)
+                size += len(line)
+                if size > _limits.MAX_RECORD_CHARS:
+                    raise _limits.record_too_long(self.source.at(start))
+                yield line
+
+        try:
+            for cells in _parse(lines(), self.separator, quoted):
+                yield start, cells, span
+                start, size, span = start + len(span), 0, []
+        except csv.Error as error:
+            problem = "is never closed" if "end of data" in str(error) else "is closed in mid-field"
+            raise _BadQuote(
+                f"{self.source.at(start)}: a quote that opens a field {problem}; double the "
+                "quotes inside a quoted field, or pass --no-quoted if quotes are plain text"
+            ) from error
+
+    def _is_full(self, line: str) -> bool:
+        return line.count(self.separator) == self._width - 1
+
+    def _quotes_are_syntax(self) -> bool:
+        """Decide over the whole file: one lone quote can swallow every row up to the next."""
+        if self._width == 1:
+            return self._single_column_is_quoted()
+        started = has_quotes = False
+        for number, line in enumerate(self._lines()):
+            if self._is_full(line):
+                cells = line.strip().split(self.separator)
+                if (
+                    not started
+                    and len(cells) > 1
+                    and all(re.fullmatch(r'\s*".*"\s*', cell) for cell in cells)
+                ):
+                    return True
+                started = True
+                has_quotes = has_quotes or '"' in line
+            elif line.strip() and (started or number >= MAX_TITLE_ROWS):
+                return True
+        return not has_quotes or self._quoted_reading_is_better()
+
+    def _single_column_is_quoted(self) -> bool:
+        try:
+            for _ in self._records(True):
+                pass
+        except _BadQuote:
+            return False
+        return True
+
+    def _quoted_reading_is_better(self) -> bool:
+        """Every line is a whole row as it stands, and some hold quotes."""
+        doubt = None
+        try:
+            for line, cells, span in self._records(True):
+                if not all(self._is_full(part) for part in span if part.strip()):
+                    continue
+                if (filled(cells) and len(cells) != self._width) or self._swallows_rows(span):
+                    return False
+                if self.separator == "\t":
+                    if len(span) > 1:
+                        doubt = doubt or line
+                    elif any('"' in cell and cell[0] != '"' for cell in span[0].split("\t")):
+                        return False  # a writer that quotes would have quoted this one
+        except _BadQuote:
+            return False
+        if doubt:
+            raise self._ambiguous(doubt)
+        return True
+
+    def _swallows_rows(self, span: list[str]) -> bool:
+        """Whether several lines of one record have a row's shape and a label seen elsewhere."""
+        if len(span) == 1:
+            return False
+        rows = [line.rstrip("\r\n").split(self.separator) for line in span if self._is_full(line)]
+        return sum(any(self._seen[cell] > 1 for cell in enumerate(row)) for row in rows) > 1
+
+    def _ambiguous(self, line: int) -> DataError:
+        return DataError(
+            f"{self.source.at(line)}: a quote joins lines that look like separate rows; pass "
+            "--quoted if they are one row, or --no-quoted if quotes are plain text"
+        )
+
+    def _grid(self) -> Iterator[tuple[int, list[str]]]:
+        for line, cells, span in self._records(self.quoted):
+            if self._checks_merges and self._swallows_rows(span):
+                raise self._ambiguous(line)
+            yield line, cells
+
+    def table(self) -> Table:
+        return grid_table(self.source.name, self._grid, self.source.at, self.request)
+
+    def describe(self) -> str:
+        if self.separator == _NO_SEPARATOR:
+            return "one column"
+        quotes = "" if self.quoted else ", quotes as plain text"
+        return f"{SEPARATORS.get(self.separator, repr(self.separator))}-separated{quotes}"
+
+
+class _BadQuote(DataError):
+    pass

@@ -1,0 +1,193 @@
+"""A grid of cells, from a CSV file or a worksheet: where its table starts, and its header."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+
+from torch_bilevel.text import _limits
+from torch_bilevel.text._columns import Request
+from torch_bilevel.text._errors import DataError, Tally, count_of, quote, warn
+from torch_bilevel.text._labels import NUMBER, canonical_label
+from torch_bilevel.text._table import (
+    NumberedRows,
+    Table,
+    name_key,
+    profiles,
+    take_sample,
+    word_count,
+)
+
+GridRows = Callable[[], Iterator[tuple[int, list[str]]]]
+MAX_TITLE_ROWS = 20
+
+
+def filled(cells: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in cells)
+
+
+def _extent(cells: Sequence[str]) -> int:
+    return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
+
+
+def _usual(values: Sequence[int]) -> int:
+    counts = Counter(values)
+    return max(counts, key=lambda value: (counts[value], value))
+
+
+def familiar_names(cells: Sequence[str], names: frozenset[str]) -> int:
+    return len({name_key(cell) for cell in cells if len(cell) < 200} & names)
+
+
+class _Layout:
+    """Judges the first rows of a grid, blank ones left out."""
+
+    def __init__(
+        self, lines: list[int], rows: list[list[str]], request: Request, at: Callable[[int], str]
+    ) -> None:
+        self.lines, self.rows, self.request, self.at = lines, rows, request, at
+        self.usual_filled = _usual([filled(row) for row in rows])
+        self.top = range(min(len(rows), MAX_TITLE_ROWS))
+
+    def find(self) -> tuple[int, bool]:
+        """The table's first row, and whether that is a header."""
+        if self.request.header is not False:
+            names = self.request.names()
+            familiar = {i: familiar_names(self.rows[i], names) for i in self.top}
+            for i in self.top:
+                if familiar[i] >= 2 and not self._recurs(i):
+                    return i, True
+            starts = self._possible_starts()
+            for i in starts:
+                if familiar[i] and not self._recurs(i):
+                    return i, True
+            if self.request.header:
+                return starts[-1], True
+            for i in starts:
+                if self._unlike_the_rest(i):
+                    return i, True
+        # Without a header, only a line that was not split at all can be told from a short row.
+        split = (i for i in self.top if len(self.rows[i]) > 1)
+        return next(split, 0) if self.usual_filled > 1 else 0, False
+
+    def _possible_starts(self) -> list[int]:
+        """The first row as full as most, and before that one set off from a title by a gap."""
+        enough = max(min(self.usual_filled, 2), (self.usual_filled + 1) // 2)
+        full = [i for i in self.top if filled(self.rows[i]) >= enough]
+        narrow = next((i for i in full if _extent(self.rows[i]) >= self.usual_filled - 1), 0)
+        after_gap = [i for i in full if i > narrow and self.lines[i] > self.lines[i - 1] + 1][:1]
+        if after_gap and any(map(self._recurs, range(narrow, after_gap[0]))):
+            after_gap = []
+        return [*after_gap, narrow] if self.usual_filled > 1 else [narrow]
+
+    def _recurs(self, index: int) -> bool:
+        """Whether a cell comes again further down its column, as labels do and names do not."""
+        row = self.rows[index]
+        return any(
+            cell and cell == other
+            for below in self.rows[index + 1 :]
+            if below != row
+            for cell, other in zip(row, below, strict=False)
+        )
+
+    def _unlike_the_rest(self, index: int) -> bool:
+        row = self.rows[index]
+        below = [other for other in self.rows[index + 1 :] if other != row]
+        pairs = [
+            (c, p) for c, p in zip(row, profiles(below, len(row)), strict=True) if c and p.values
+        ]
+        cells = [cell for cell, _ in pairs]
+        if len(cells) > 1 and cells == [str(i) for i in range(len(cells))]:
+            return any(profile.wordy for _, profile in pairs)  # pandas numbers unnamed columns
+        if any(NUMBER.fullmatch(cell) for cell, profile in pairs if profile.numeric):
+            return False
+        if any(canonical_label(cell) in self.request.classes for cell in cells):
+            return False
+        categories = [(cell, profile) for cell, profile in pairs if profile.categorical]
+        if any(canonical_label(cell) in profile.distinct for cell, profile in categories):
+            return False
+        if any(profile.numeric for _, profile in pairs):
+            return True
+        name_for_prose = [
+            word_count(c) <= 2 and p.words >= 2 * word_count(c) for c, p in pairs if p.words >= 2
+        ]
+        if name_for_prose and all(name_for_prose):
+            return True
+        # A value found nowhere else, above classes that all repeat: a name, or a rare class?
+        if len(below) >= 10 and any(min(Counter(p.values).values()) > 1 for _, p in categories):
+            if all(word_count(cell) <= 2 for cell in cells):
+                return True
+            raise DataError(
+                f"{self.at(self.lines[index])}: cannot tell whether {quote(', '.join(cells), 60)} "
+                "is a header or data; pass --header or --no-header"
+            )
+        return False
+
+
+def grid_table(
+    name: str, grid: GridRows, at: Callable[[int], str], request: Request, ragged: bool = False
+) -> Table:
+    """``ragged`` says that a row may leave out its last empty cells, as in a worksheet."""
+    stripped = ((line, [cell.strip() for cell in cells]) for line, cells in grid())
+    sample, whole = take_sample(
+        (row for row in stripped if any(row[1])), lambda row: sum(map(len, row[1])) + len(row[1])
+    )
+    if not sample:
+        raise DataError(f"{name}: the file is empty")
+    for line, cells in sample:
+        if len(cells) > _limits.MAX_COLUMNS:
+            raise DataError(f"{at(line)}: more than the limit of {_limits.MAX_COLUMNS:,} columns")
+    lines, rows = [line for line, _ in sample], [cells for _, cells in sample]
+    start, has_header = _Layout(lines, rows, request, at).find()
+    if start:
+        title = quote(next(cell for cell in rows[0] if cell))
+        warn(f"{at(lines[0])}: skipped {count_of(start, 'row')} above the table, from {title}")
+
+    header = rows[start] if has_header else None
+    body = [row for row in rows[start:] if row != header]
+    if header is None:
+        widest = max(map(_extent, body))
+        names = [""] * (widest if ragged else _usual([len(row) for row in body]))
+        needed = min(widest, len(names))
+    else:
+        # R writes no name, not even an empty one, above its row numbers.
+        numbered = body and all(_extent(r) > len(header) and r[0].isdecimal() for r in body)
+        names = ["", *header] if numbered and len({r[0] for r in body}) == len(body) else header
+        needed = _extent(names)
+    width = len(names)
+
+    def table_rows() -> NumberedRows:
+        repeats = Tally("repeating the header, skipped")
+        overflows = Tally("with cells beyond the named columns, which are ignored")
+        gaps: list[int] = []
+        for line, cells in grid():
+            if line < lines[start] + has_header:
+                continue
+            if not any(map(str.strip, cells)):
+                # In a single column, a blank row above further rows is an empty text.
+                if width == 1:
+                    gaps.append(line)
+                if width > 1 or cells != [""]:
+                    continue
+                gaps.pop()
+            yield from ((gap, [""]) for gap in gaps)
+            gaps.clear()
+            if (
+                header
+                and width > 1
+                and cells[0].strip() == header[0]
+                and [c.strip() for c in cells] == header
+            ):
+                repeats.add(at(line))
+                continue
+            if not ragged and (len(cells) < needed or filled(cells[width:])):
+                hint = "quote a text that holds the separator or a line break"
+                raise DataError(
+                    f"{at(line)}: {count_of(len(cells), 'field')} where the table has {needed}, "
+                    f"in the row that starts {quote(cells[0], 20)}; {hint}"
+                )
+            if len(cells) > needed and filled(cells[needed:]):
+                overflows.add(at(line))
+            yield line, cells + [""] * (width - len(cells))
+        repeats.report()
+        overflows.report()
+
+    return Table(name, names, table_rows, at, body, whole)

@@ -1,0 +1,100 @@
+"""One spelling for each class, and checks that a column of labels is one."""
+
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from decimal import Decimal
+
+from torch_bilevel.text import _limits
+from torch_bilevel.text._errors import DataError, listing, quote, warn
+
+NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d{1,3})?")
+_CODE = re.compile(r"0\d+")
+_MISSING = {"", "NaN", "#N/A", "#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"}
+
+
+def canonical_label(raw: str) -> str | None:
+    """The class that a cell names, or None. ``1``, ``1.0``, ``+1`` and `` 1`` are all ``1``."""
+    label = unicodedata.normalize("NFC", raw.strip()).encode("utf-8", "replace").decode()
+    if label in _MISSING:
+        return None
+    if label in ("True", "TRUE", "False", "FALSE"):  # JSON, Python and Excel each spell their own
+        return label.lower()
+    if NUMBER.fullmatch(label) and not _CODE.fullmatch(label):
+        number = Decimal(label)
+        if not number:
+            return "0"
+        if abs(number.adjusted()) < 20:
+            digits = f"{number:f}"
+            return digits.rstrip("0").rstrip(".") if "." in digits else digits
+    return label
+
+
+def sorted_labels(labels: Iterable[str]) -> list[str]:
+    """Numbers by value, then words."""
+    return sorted(labels, key=lambda s: (0, float(s), s) if NUMBER.fullmatch(s) else (1, 0.0, s))
+
+
+class LabelCensus:
+    """The classes of a training file, with the place where each first appears."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.counts: Counter[str] = Counter()
+        self.first: dict[str, str] = {}
+
+    def add(self, labels: Iterable[str | None], places: Iterable[str]) -> None:
+        for label, place in zip(labels, places, strict=True):
+            if label is not None:
+                self.counts[label] += 1
+                self.first.setdefault(label, place)
+            if len(self.counts) > _limits.MAX_CLASSES:
+                limit = _limits.MAX_CLASSES
+                raise self._not_classes(f"{place}: over the limit of {limit:,} classes")
+
+    def _not_classes(self, finding: str) -> DataError:
+        return DataError(
+            f"{finding}; the labels ({listing(list(self.counts)[:3])}) look like IDs or "
+            "measurements, not classes; choose another column with --label"
+        )
+
+    def classes(self) -> list[str]:
+        """The classes in order, once they are found fit to train on."""
+        classes, rows = sorted_labels(self.counts), self.counts.total()
+        if not classes:
+            raise DataError(f"{self.name}: no row has a label")
+        if len(classes) == 1:
+            raise DataError(
+                f"{self.name}: every row has the label {quote(classes[0])}; "
+                "training needs at least two classes"
+            )
+        if len(classes) > max(5, rows / 2):
+            raise self._not_classes(f"{self.name}: {len(classes):,} labels in {rows:,} rows")
+        self._check_words_among_numbers(classes)
+        self._warn_of_lookalikes(classes)
+        if lone := [label for label in classes if self.counts[label] == 1]:
+            warn(f"{self.first[lone[0]]}: only one row has the label {listing(lone)}")
+        return classes
+
+    def _check_words_among_numbers(self, classes: list[str]) -> None:
+        words = [label for label in classes if not NUMBER.fullmatch(label)]
+        if len(words) == 1 and len(classes) > 2:
+            finding = f"{self.first[words[0]]}: the label {quote(words[0])} is among numbers"
+            if words[0].lower().lstrip("+-") in ("nan", "inf", "infinity"):
+                raise DataError(f"{finding} but is not finite; correct it or leave it empty")
+            if self.counts[words[0]] > 1:
+                warn(f"{finding}, and is a class of its own")
+
+    def _warn_of_lookalikes(self, classes: list[str]) -> None:
+        groups = defaultdict(list)
+        for label in classes:
+            key = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+            groups[key.rstrip(".").lstrip("0")].append(label)
+        for group in groups.values():
+            if len(group) > 1:
+                how = "case" if len({label.casefold() for label in group}) == 1 else "spelling"
+                warn(
+                    f"{self.first[min(group, key=self.counts.__getitem__)]}: the labels "
+                    f"{listing(group)} differ only in {how}, and are kept as separate classes"
+                )

@@ -1,0 +1,49 @@
+"""The sizes past which input is refused, each far above real use."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from torch_bilevel.text._errors import DataError
+
+MAX_RECORD_CHARS = 2**26
+MAX_COLUMNS = 2**14
+MAX_JSON_DEPTH = 100
+MAX_WORKBOOK_BYTES = 2**32
+MAX_FEATURE_INDEX = 2**31 - 2
+MAX_CLASSES = 10_000
+MAX_LABEL_CHARS = 1000
+MAX_NGRAM = 10
+MAX_HASH_BITS = 30
+
+# Training keeps a few float32 numbers for each weight, and copies of the best weights so far.
+_BYTES_PER_WEIGHT = 32
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def record_too_long(place: str) -> DataError:
+    return DataError(
+        f"{place}: a record is longer than the limit of {MAX_RECORD_CHARS:,} characters"
+    )
+
+
+def memory_bytes() -> int | None:
+    """The memory of this machine or container, where the system tells."""
+    sizes = []
+    with suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for limit in _CONTAINER_LIMITS:
+        with suppress(ValueError, OSError):
+            sizes.append(int(Path(limit).read_text(encoding="ascii")))
+    return min(sizes, default=None)
+
+
+def check_model_size(name: str, features: int, classes: int) -> None:
+    needed = features * (classes if classes > 2 else 1) * _BYTES_PER_WEIGHT
+    memory = memory_bytes()
+    if memory is not None and needed > memory:
+        raise DataError(
+            f"{name}: {features:,} features x {classes:,} classes need about "
+            f"{needed / 2**30:.1f} GiB, and there are {memory / 2**30:.1f} GiB; "
+            "use fewer features (--hash-bits) or fewer classes"
+        )

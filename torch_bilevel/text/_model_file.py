@@ -1,0 +1,91 @@
+"""The model file: safetensors with a versioned description and a checksum, written atomically."""
+
+import errno
+import hashlib
+import json
+import os
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.numpy
+from numpy.typing import NDArray
+
+from torch_bilevel.text._errors import DataError
+
+FORMAT = 1
+# safetensors writes several keys in no fixed order; with one, equal models are equal files.
+_KEY = "torch_bilevel.text_model"
+
+
+def _checksum(description: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> str:
+    digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
+    for name, array in sorted(arrays.items()):
+        little_endian = array.astype(array.dtype.newbyteorder("<"), copy=False)
+        digest.update(f"{name} {array.dtype.name} {list(array.shape)}".encode())
+        digest.update(little_endian.tobytes())
+    return digest.hexdigest()
+
+
+def check_destination(path: str | os.PathLike[str]) -> Path:
+    """Where a model would go, links followed. Called before training too, to fail early."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise DataError(f"{os.fspath(path)}: a model is one file, and this is a folder or a device")
+    folder = next(parent for parent in target.parents if parent.exists())
+    if not folder.is_dir():
+        raise NotADirectoryError(errno.ENOTDIR, os.strerror(errno.ENOTDIR), str(folder))
+    if not os.access(folder, os.W_OK):
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(folder))
+    return target
+
+
+def write(
+    path: str | os.PathLike[str], description: dict[str, Any], arrays: dict[str, NDArray[Any]]
+) -> None:
+    target = check_destination(path)
+    description = {"format": FORMAT, **description}
+    signed = json.dumps({**description, "sha256": _checksum(description, arrays)})
+    content = safetensors.numpy.save(arrays, metadata={_KEY: signed})
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+    name = os.fspath(path)
+    if not Path(path).is_file():
+        raise DataError(f"{name}: no such model file")
+    try:
+        with safetensors.safe_open(name, framework="numpy") as file:
+            signed = (file.metadata() or {}).get(_KEY)
+            if signed is None:
+                raise DataError(f"{name}: a safetensors file, but not a torch_bilevel text model")
+            description = json.loads(signed)
+            if description["format"] > FORMAT:
+                raise DataError(
+                    f"{name}: the model has format {description['format']}, and this release "
+                    f"reads up to {FORMAT}; upgrade torch_bilevel"
+                )
+            names = file.keys()
+            arrays = {key: file.get_tensor(key) for key in names}
+    except DataError:
+        raise
+    except (safetensors.SafetensorError, KeyError, RecursionError, TypeError, ValueError) as error:
+        raise DataError(f"{name}: not a model file, or a damaged one ({error})") from error
+    if description.pop("sha256", None) != _checksum(description, arrays):
+        raise DataError(f"{name}: the model file is damaged: its checksum does not match")
+    return description, arrays
