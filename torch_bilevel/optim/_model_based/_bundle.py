@@ -31,6 +31,11 @@ class Cut(NamedTuple):
     value: float
     gradient: Tensor
 
+    @property
+    def size(self) -> float:
+        """What the rounding error of ``value`` is relative to, counting that of ``x``."""
+        return abs(self.value) + float(self.gradient.abs() @ self.x.abs())
+
 
 class Proposal(NamedTuple):
     """A trial point, and the plane below ``f`` that certifies the centre.
@@ -138,7 +143,7 @@ class Bundle:
         rows = Jacobian(torch.cat([self.gradients, self.centre.gradient[None]]))
         start = np.append(self.weights, max(1 - float(self.weights.sum()), 0.0))
         dual = Dual(problem, Largest(len(heights)), heights, rows, self.centre.x, start)
-        dual.refine(_MODEL_TOLERANCE, _MODEL_ITERATIONS)
+        dual.refine(_MODEL_TOLERANCE, _MODEL_ITERATIONS, DOUBLE * self.centre.size)
         self.weights = dual.u[:-1]
         return Proposal(dual.x, float(dual.z.max()), dual.v, -float(dual.u @ heights), False)
 
@@ -167,8 +172,7 @@ def minimise(
     reach, decrease, gap = 1.0, 0.0, math.inf
 
     for iteration in range(1, max_iterations + 1):
-        centre = bundle.centre
-        size = abs(centre.value) + float(centre.gradient.abs() @ centre.x.abs())
+        centre, size = bundle.centre, bundle.centre.size
         rounding = precision * size + 4 * DOUBLE * (size + abs(penalty) + cancellation)
         proposal, reach = _propose(bundle, problem, reach, rounding)
         new_penalty = problem.value(proposal.x)

@@ -62,7 +62,7 @@ class Dual:
     def solve(self, tolerance: float, max_iterations: int) -> Solution:
         """Ascend until the gap is ``tolerance`` of the change in the model, or is rounding."""
         before = self.loss.value(self.c)
-        best, steps = (self.gap, self.x, self.z), self._steps(max_iterations)
+        best, steps, gained = (self.gap, self.x, self.z), self._steps(max_iterations), True
         while True:
             change = np.abs(self.z - self.c)
             rounding = self.loss.value(2 * self.jacobian.precision * change)
@@ -70,15 +70,16 @@ class Dual:
                 return Solution(self.x, self.gap, self.iterations, False)
             if self.gap <= best[0]:
                 best = self.gap, self.x, self.z
+            if not gained:
+                return Solution(best[1], best[0], self.iterations, False)
             if self.iterations >= max_iterations:
                 return self._no_worse_than_base(*best)
-            if not next(steps, False):
-                return Solution(best[1], best[0], self.iterations, False)
+            gained = next(steps)
 
-    def refine(self, tolerance: float, max_iterations: int) -> None:
+    def refine(self, tolerance: float, max_iterations: int, rounding: float = 0.0) -> None:
         """Take Newton steps on a small problem, until the gap is ``tolerance`` of the step."""
         for _ in range(max_iterations):
-            if self.gap <= tolerance * self.problem.length(self.x, self.base):
+            if self.gap <= tolerance * self.problem.length(self.x, self.base) + rounding:
                 return
             if not self._newton_step():
                 return
