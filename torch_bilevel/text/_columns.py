@@ -173,4 +173,4 @@ class Chooser:
     def _could_be_labels(self, profile: Profile) -> bool:
         # In a long file sorted by label, the sample shows only one class.
         varies = len(profile.distinct) > 1 or not self.table.sample_is_whole
-        return profile.categorical and varies
+        return profile.categorical and varies and len(profile.values) > len(self.table.sample) / 10

@@ -14,7 +14,7 @@ from scipy import sparse
 from tqdm import tqdm
 
 from torch_bilevel.text import _limits
-from torch_bilevel.text._errors import DataError, listing, quote, warn
+from torch_bilevel.text._errors import DataError, count_of, listing, quote, warn
 from torch_bilevel.text._features import (
     Features,
     Space,
@@ -177,7 +177,7 @@ class _Job:
     def _batches(self) -> Iterator[Rows]:
         """The labelled rows; once they are through, the classes are known and checked."""
         with tqdm(desc="reading", unit=" rows", leave=False, disable=not self.verbose) as bar:
-            for batch in self.reader.batches(skip_unlabelled=True):
+            for batch in self._without_textless_classes():
                 self.census.add(batch.labels, batch.places)
                 if isinstance(batch.inputs, list):
                     self.sample.add(batch.inputs)
@@ -186,6 +186,31 @@ class _Job:
         self.classes = self.census.classes()
         self._number_class_weights()
         self._warn_of_missing_spaces()
+
+    def _without_textless_classes(self) -> Iterator[Rows]:
+        """A title, or a row of units or totals, has a "label" that no text bears out."""
+        batches = self.reader.batches(skip_unlabelled=True)
+        if not self.reader.holds_text:
+            yield from batches
+            return
+        empty = LabelCensus(self.reader.name)
+        for batch in batches:
+            rows = list(zip(batch.inputs, batch.labels, batch.places, strict=True))
+            for text, label, place in rows:
+                if not text:
+                    empty.add([label], [place])
+            if kept := [row for row in rows if row[0]]:
+                yield Rows(*map(list, zip(*kept, strict=True)))
+        if empty.counts and not self.census.counts:
+            raise DataError(f"{self.reader.name}: every text is empty; is --text right?")
+        for label, count in empty.counts.items():
+            place = empty.first[label]
+            if label in self.census.counts:
+                yield Rows([""] * count, [label] * count, [place] * count)
+            else:
+                warn(
+                    f"{place}: skipped {count_of(count, 'row')} labelled {quote(label)}, since no row with that label has a text"
+                )
 
     def _number_class_weights(self) -> None:
         given = self.classifier.class_weight

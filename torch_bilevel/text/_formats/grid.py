@@ -62,21 +62,35 @@ class _Layout:
             if self.request.header:
                 return starts[-1], True
             for i in starts:
-                if self._unlike_the_rest(i):
+                # Passing over a row takes more evidence than a rare label can give.
+                looks_like_names = all(word_count(cell) <= 3 for cell in self.rows[i])
+                if (i == starts[-1] or looks_like_names) and self._unlike_the_rest(i):
                     return i, True
         # Without a header, only a line that was not split at all can be told from a short row.
         split = (i for i in self.top if len(self.rows[i]) > 1)
         return next(split, 0) if self.usual_filled > 1 else 0, False
 
     def _possible_starts(self) -> list[int]:
-        """The first row as full as most, and before that one set off from a title by a gap."""
+        """Where a header could be, best first. The last is the first row as full as most."""
+        if self.usual_filled == 1 and len(self.rows[0]) == 1:
+            return [0]
         enough = max(min(self.usual_filled, 2), (self.usual_filled + 1) // 2)
         full = [i for i in self.top if filled(self.rows[i]) >= enough]
-        narrow = next((i for i in full if _extent(self.rows[i]) >= self.usual_filled - 1), 0)
-        after_gap = [i for i in full if i > narrow and self.lines[i] > self.lines[i - 1] + 1][:1]
-        if after_gap and any(map(self._recurs, range(narrow, after_gap[0]))):
-            after_gap = []
-        return [*after_gap, narrow] if self.usual_filled > 1 else [narrow]
+        first = next((i for i in full if _extent(self.rows[i]) >= self.usual_filled - 1), 0)
+        # Export details stand above a gap, and the names of groups above a fuller row.
+        below_details = (
+            i
+            for i in full
+            if i > first
+            and (
+                self.lines[i] > self.lines[i - 1] + 1
+                or (i == first + 1 and filled(self.rows[i]) > filled(self.rows[first]))
+            )
+        )
+        later = next(below_details, None)
+        if later is None or self._recurs(later) or any(map(self._recurs, range(first, later))):
+            return [first]
+        return [later, first]
 
     def _recurs(self, index: int) -> bool:
         """Whether a cell comes again further down its column, as labels do and names do not."""

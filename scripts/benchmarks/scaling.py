@@ -1,0 +1,67 @@
+"""Time and memory of ``torch-bilevel train`` on IMDB and on ten copies of it, sorted by label."""
+
+import argparse
+import json
+import statistics
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from scripts.benchmarks import _datasets
+from scripts.benchmarks._common import environment, markdown_table
+from scripts.benchmarks._process import COMMAND, run, write_csv
+
+MODES = {"in memory": (), "`--stream`": ("--stream",)}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=1)
+    parser.add_argument("--rows", type=int, default=20_000)
+    parser.add_argument("--copies", type=int, default=10)
+    args = parser.parse_args(argv)
+
+    split = _datasets.texts("imdb")
+    reviews = list(zip(split.train, split.train_labels, strict=True))[: args.rows]
+    table = []
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        model = folder / "model"
+        test = write_csv(folder / "test.csv", zip(split.test, split.test_labels, strict=True))
+        files = {
+            copies: write_csv(
+                folder / f"{copies}.csv", sorted(reviews * copies, key=lambda row: row[1])
+            )
+            for copies in (1, args.copies)
+        }
+        for mode, flags in MODES.items():
+            run(*COMMAND, "train", test, "--out", model, "--quiet", *flags)  # compile the kernels
+            base = None
+            for copies, data in files.items():
+                command = (*COMMAND, "train", data, "--out", model, "--quiet", *flags)
+                runs = [run(*command) for _ in range(args.repeats)]
+                seconds, cpu, megabytes = (
+                    statistics.median(one[i] for one in runs) for i in range(3)
+                )
+                base = base or (seconds, megabytes)
+                scores = json.loads(run(*COMMAND, "evaluate", model, test, "--json", "-q").output)
+                table.append(
+                    [
+                        mode,
+                        f"{copies * len(reviews):,}",
+                        f"{seconds:.1f}",
+                        f"{seconds / base[0]:.1f}",
+                        f"{cpu:.1f}",
+                        f"{megabytes:.0f}",
+                        f"{megabytes / base[1]:.2f}",
+                        f"{scores['accuracy']:.3f}",
+                        f"{scores['nonzero']:,}",
+                    ]
+                )
+    header = ["Mode", "Rows", "Seconds", "Time ratio", "CPU seconds", "Peak MB", "Memory ratio"]
+    print(markdown_table([*header, "Accuracy", "Weights"], table))
+    print(f"\n{environment('scikit-learn', 'numba')}")
+
+
+if __name__ == "__main__":
+    main()
