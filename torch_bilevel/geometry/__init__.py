@@ -1,5 +1,6 @@
 """Mirror maps, regularizers and constraints. Geometry knows no method."""
 
+from torch_bilevel.geometry._check import check_mirror_map
 from torch_bilevel.geometry._constraints import (
     Box,
     Constraint,
@@ -15,6 +16,7 @@ from torch_bilevel.geometry._nonconvex import L0, MCP, SCAD, LowRank, Lp, TopK
 from torch_bilevel.geometry._polynomial import Polynomial
 from torch_bilevel.geometry._quadratic import AdaGrad, Euclidean
 from torch_bilevel.geometry._regularizers import L1, L2, ElasticNet, GroupL1, Nuclear, Regularizer
+from torch_bilevel.geometry._violation import constraint_violation
 
 __all__ = [
     "L0",
@@ -43,4 +45,6 @@ __all__ = [
     "Simplex",
     "Spectrahedron",
     "TopK",
+    "check_mirror_map",
+    "constraint_violation",
 ]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_bilevel.geometry._numerics import norm, water_fill
-from torch_bilevel.geometry._part import Part, positive, require_dim
+from torch_bilevel.geometry._part import Part, axis, positive, require_dim
 
 
 class Constraint(Part):
@@ -146,7 +146,7 @@ class Simplex(Constraint):
     def __init__(self, total: float = 1.0, dim: int | None = None) -> None:
         super().__init__()
         self.total = positive("total", total)
-        self.dim = dim
+        self.dim = None if dim is None else axis(dim)
         self.per_tensor = dim is not None
 
     def extra_repr(self) -> str:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_bilevel.geometry._constraints import Simplex
 from torch_bilevel.geometry._mirror import MirrorMap
+from torch_bilevel.geometry._numerics import widen
 
 
 class Entropy(MirrorMap):
@@ -33,8 +34,7 @@ class Entropy(MirrorMap):
         return (dual - 1).exp().clamp(max=torch.finfo(dual.dtype).max)
 
     def _onto_simplex(self, dual: Tensor, ridge: float | Tensor, simplex: Simplex) -> Tensor:
-        finite = dual.nan_to_num(nan=torch.nan)
-        shares = simplex._by_rows(lambda rows: rows.softmax(-1, dtype=torch.float64), finite)
+        shares = simplex._by_rows(lambda rows: rows.softmax(-1), widen(dual))
         return (simplex.total * shares).to(dual.dtype)
 
 

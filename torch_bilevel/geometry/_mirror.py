@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_bilevel.geometry._constraints import Box, Constraint, L1Ball, L2Ball, Simplex
-from torch_bilevel.geometry._numerics import increasing_root, norm, soft_threshold
-from torch_bilevel.geometry._part import Part, inherits
+from torch_bilevel.geometry._numerics import increasing_root, norm, soft_threshold, widen
+from torch_bilevel.geometry._part import Part, inherits, is_built_in
 from torch_bilevel.geometry._regularizers import Regularizer, elastic_coefficients
 
 
@@ -44,9 +44,11 @@ class MirrorMap(Part):
 
     def to_dual(self, x: Tensor) -> Tensor:
         """Return ``∇ω(x)``; by autograd, unless a subclass has a formula."""
-        with torch.enable_grad():
-            point = x if x.requires_grad else x.detach().requires_grad_()
-            return torch.autograd.grad(self(point), point, create_graph=x.requires_grad)[0]
+        tracked = x.requires_grad and torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            # A copy, so that a parameter's own gradient hooks do not run.
+            point = x.clone() if tracked else x.detach().clone().requires_grad_()
+            return torch.autograd.grad(self(point), point, create_graph=tracked)[0]
 
     def from_dual(self, dual: Tensor) -> Tensor:
         """Return the ``x`` with ``∇ω(x) = dual``, infinite where there is none."""
@@ -61,13 +63,21 @@ class MirrorMap(Part):
         if self.positive and not (x > 0).all():
             raise ValueError(
                 f"the start is outside the domain of {self}: every entry must be strictly "
-                f"positive, and the least is {float(x.min()):g}"
+                f"positive, and the least is {float(x.detach().min()):g}"
             )
+        if not is_built_in(self) and not self.to_dual(x.detach()).isfinite().all():
+            raise ValueError(f"the start is outside the domain of {self}: ∇ω is not finite there")
 
     def check_prox(self, regularizer: Regularizer | None, constraint: Constraint | None) -> None:
         """Raise ``ValueError`` unless ``prox`` is exact for this pair."""
-        if not inherits(self, MirrorMap, "prox"):
-            return
+        if inherits(self, MirrorMap, "prox"):
+            self._require_rules(regularizer, constraint)
+
+    def _require_rules(
+        self, regularizer: Regularizer | None, constraint: Constraint | None
+    ) -> None:
+        if inherits(self, MirrorMap, "from_dual"):
+            raise NotImplementedError(f"{type(self).__name__} must define from_dual or prox")
         if not self._takes_regularizer(regularizer):
             raise refusal(self, regularizer, None)
         if not self._takes_constraint(constraint):
@@ -99,19 +109,16 @@ class MirrorMap(Part):
         """
         if metric is not None:
             raise ValueError(f"{self} takes no metric; only Euclidean and AdaGrad do")
-        MirrorMap.check_prox(self, regularizer, constraint)
-        weight, coefficients = float(weight), elastic_coefficients(regularizer)
-        if coefficients is None:
-            raise refusal(self, regularizer, constraint)
-        x = self._solve(dual, weight * coefficients[0], weight * coefficients[1], constraint)
-        if not self.positive:
-            return x
-        if x.isposinf().any():
+        self._require_rules(regularizer, constraint)
+        l1, l2 = elastic_coefficients(regularizer) or (0.0, 0.0)
+        weight = as_weight(weight)
+        x = self._solve(dual, weight * l1, weight * l2, constraint)
+        if (self.positive or not is_built_in(self)) and x.isinf().any():
             raise ValueError(
                 f"the step under {self} has no minimiser: it sends an entry to infinity. "
                 "Lower lr, or bound the parameters with Box or Simplex"
             )
-        return x.clamp(min=torch.finfo(x.dtype).tiny)
+        return x.clamp(min=torch.finfo(x.dtype).tiny) if self.positive else x
 
     def _takes_regularizer(self, regularizer: Regularizer | None) -> bool:
         coefficients = elastic_coefficients(regularizer)
@@ -158,7 +165,7 @@ class MirrorMap(Part):
 
     def _onto_sphere(self, dual: Tensor, ridge: float | Tensor, radius: float) -> Tensor:
         """The maps that take a ridge are radial, so only a per-coordinate ridge turns ``x``."""
-        x = pull = dual.double()
+        x = pull = widen(dual)
         if isinstance(ridge, Tensor):
             base = ridge.double()
             multiplier = increasing_root(
@@ -171,7 +178,7 @@ class MirrorMap(Part):
 
     def _onto_simplex(self, dual: Tensor, ridge: float | Tensor, simplex: Simplex) -> Tensor:
         """Shift the dual until the non-negative solution sums to the total."""
-        pull, total = dual.nan_to_num(nan=torch.nan).double(), simplex.total
+        pull, total = widen(dual), simplex.total
         gap = simplex._by_rows(lambda rows: rows - rows.amax(-1, keepdim=True), pull)
 
         def sums(x: Tensor) -> Tensor:
@@ -189,15 +196,25 @@ class MirrorMap(Part):
         high = shift_to_reach(total)
         mean = total * high.numel() / gap.numel()
         low = torch.zeros_like(high) if self.symmetric else shift_to_reach(mean)
+        high = torch.where(high.isfinite() & (high > low), high, low + 1)  # ω may end before total
         x = point(increasing_root(lambda shift: sums(point(shift)) / total - 1, low, high))
         return (x * (total / sums(x))).to(dual.dtype)
+
+
+def as_weight(weight: float) -> float:
+    if weight < 0:
+        raise ValueError(f"the weight of a prox must be non-negative, got {weight!r}")
+    return float(weight)
 
 
 def refusal(
     mirror: MirrorMap, regularizer: Regularizer | None, constraint: Constraint | None
 ) -> ValueError:
     parts = " and ".join(str(part) for part in (regularizer, constraint) if part is not None)
-    ways_out = ["use mirror=Euclidean(), which takes any regularizer or constraint alone"]
+    if regularizer is None or constraint is None:
+        ways_out = ["use mirror=Euclidean(), which takes any regularizer or constraint alone"]
+    else:
+        ways_out = ["keep one of the two, since Euclidean() takes any of them alone"]
     if regularizer is not None:
-        ways_out.append("pass the regularizer as an outer closure")
+        ways_out.append("pass the regularizer as an outer closure if it has a useful gradient")
     return ValueError(f"{mirror} has no exact prox with {parts}: {', or '.join(ways_out)}")

@@ -41,7 +41,7 @@ class Lp(Regularizer):
         self.weight = non_negative("weight", weight)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.weight * x.abs().pow(self.p).sum()
+        return self.weight * x[x != 0].abs().pow(self.p).sum()  # at 0 the gradient would be NaN
 
     def prox(self, x: Tensor, weight: float | Tensor) -> Tensor:
         p, size = self.p, x.abs().double()

@@ -22,17 +22,22 @@ def norm(x: Tensor) -> float:
     return float(torch.linalg.vector_norm(x, dtype=torch.float64))
 
 
+def widen(dual: Tensor) -> Tensor:
+    """In double precision, with any entry that overflowed brought back to the largest number."""
+    return dual.nan_to_num(nan=torch.nan).double()
+
+
 def water_fill(dual: Tensor, total: float, metric: Tensor | None = None) -> Tensor:
     """Return ``max(dual - level, 0) / metric``, at the level where the last axis sums to total."""
     ranked, order = dual.sort(descending=True)
     width = torch.ones_like(dual) if metric is None else metric.reciprocal()
-    ranked_width = width.gather(-1, order)
-    # The second pass restores the digits that a huge dual cancels in the first.
-    for _ in range(2):
-        levels = ((ranked * ranked_width).cumsum(-1) - total) / ranked_width.cumsum(-1)
-        level = levels.amax(-1, keepdim=True)
-        ranked, dual = ranked - level, dual - level
-    return dual.clamp(min=0) * width
+    area = (width if metric is None else width.gather(-1, order)).cumsum(-1)
+    # What it takes to lower the level to each entry. No term is negative, so nothing cancels.
+    volume = functional.pad((-ranked.diff() * area[..., :-1]).cumsum(-1), (1, 0))
+    last = (volume < total).sum(-1, keepdim=True) - 1
+    height = dual - ranked.gather(-1, last)
+    rest = (total - volume.gather(-1, last)) / area.gather(-1, last)
+    return torch.where(height < 0, 0, (height + rest) * width)
 
 
 def increasing_root(excess: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from numbers import Integral, Real
 
 import torch
 from torch import Tensor, nn
@@ -32,7 +33,7 @@ class Part(nn.Module):
 def _is_setting(value: object) -> bool:
     if isinstance(value, list | tuple):
         return all(map(_is_setting, value))
-    return value is None or isinstance(value, int | float | str | Tensor)
+    return value is None or isinstance(value, Real | str) or hasattr(value, "__array__")
 
 
 def _describe(value: object) -> str:
@@ -42,7 +43,13 @@ def _describe(value: object) -> str:
         entries = value.detach().to("cpu", torch.float64).flatten().tolist()
         digest = hashlib.sha256(repr(entries).encode()).hexdigest()[:12]
         return f"tensor{list(value.shape)}#{digest}"
-    return repr(float(value) if isinstance(value, float) else value)
+    if isinstance(value, Real) and not isinstance(value, bool):  # NumPy's repr varies by version
+        return repr(int(value) if isinstance(value, Integral) else float(value))
+    return _describe(value.tolist()) if hasattr(value, "tolist") else repr(value)
+
+
+def is_built_in(part: Part) -> bool:
+    return type(part).__module__.startswith("torch_bilevel.geometry.")
 
 
 def inherits(part: Part | None, base: type, method: str) -> bool:
@@ -66,6 +73,12 @@ def count(name: str, value: int) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
         raise ValueError(f"{name} must be a positive integer, got {value!r}")
     return int(value)
+
+
+def axis(dim: int) -> int:
+    if isinstance(dim, bool) or not hasattr(dim, "__index__"):
+        raise ValueError(f"dim must be an integer, got {dim!r}")
+    return int(dim)
 
 
 def require_dim(part: Part, x: Tensor, dim: int) -> None:

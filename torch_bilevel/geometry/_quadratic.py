@@ -1,11 +1,10 @@
 """The quadratic mirror maps, under which a prox is the ordinary one in a diagonal metric."""
 
-import torch
 from torch import Tensor
 
 from torch_bilevel.geometry._constraints import Box, Constraint, Simplex
-from torch_bilevel.geometry._mirror import MirrorMap, refusal
-from torch_bilevel.geometry._numerics import water_fill
+from torch_bilevel.geometry._mirror import MirrorMap, as_weight, refusal
+from torch_bilevel.geometry._numerics import water_fill, widen
 from torch_bilevel.geometry._part import inherits, non_negative, positive
 from torch_bilevel.geometry._regularizers import GroupL1, Regularizer, elastic_coefficients
 
@@ -39,7 +38,7 @@ class Quadratic(MirrorMap):
         *,
         metric: Tensor | None = None,
     ) -> Tensor:
-        weight, coefficients = float(weight), elastic_coefficients(regularizer)
+        weight, coefficients = as_weight(weight), elastic_coefficients(regularizer)
         if coefficients is not None and self._takes_constraint(constraint):
             l1, l2 = coefficients
             # A metric is a per-coordinate ridge; `_invert` reads a tensor as the whole curvature.
@@ -47,7 +46,7 @@ class Quadratic(MirrorMap):
             return self._solve(dual, weight * l1, ridge, constraint)
         self._require_exact(regularizer, constraint, metric is not None)
         if regularizer is None:
-            x = dual
+            x = dual if metric is None else dual / metric
         elif metric is None:
             x = regularizer.prox(dual, weight)
         elif isinstance(regularizer, GroupL1):
@@ -62,7 +61,7 @@ class Quadratic(MirrorMap):
         if self._takes_regularizer(regularizer) and self._takes_constraint(constraint):
             return
         if regularizer is None:
-            exact = not has_metric
+            exact = not has_metric or (constraint is not None and constraint.separable)
         elif constraint is None:
             exact = (
                 not has_metric or regularizer.separable or inherits(regularizer, GroupL1, "prox")
@@ -82,11 +81,10 @@ class Quadratic(MirrorMap):
         def fill(rows: Tensor, metric: Tensor) -> Tensor:
             return water_fill(rows, simplex.total, metric)
 
-        pull = dual.double()
-        curvature = (
-            ridge.double() if isinstance(ridge, Tensor) else torch.full_like(pull, 1 + ridge)
-        )
-        return simplex._by_rows(fill, pull, curvature.expand_as(pull)).to(dual.dtype)
+        pull = widen(dual)
+        if isinstance(ridge, Tensor):
+            return simplex._by_rows(fill, pull, ridge.double().expand_as(pull)).to(dual.dtype)
+        return simplex.project(pull / (1 + ridge)).to(dual.dtype)
 
 
 class Euclidean(Quadratic):

@@ -4,7 +4,14 @@ import torch
 from torch import Tensor
 
 from torch_bilevel.geometry._numerics import map_singular_values, soft_threshold
-from torch_bilevel.geometry._part import Part, inherits, non_negative, require_dim, require_matrix
+from torch_bilevel.geometry._part import (
+    Part,
+    axis,
+    inherits,
+    non_negative,
+    require_dim,
+    require_matrix,
+)
 
 
 class Regularizer(Part):
@@ -37,7 +44,7 @@ class _Elastic(Regularizer):
 
     def forward(self, x: Tensor) -> Tensor:
         l1, l2 = self._coefficients()
-        return l1 * x.abs().sum() + l2 / 2 * x.square().sum()
+        return l1 * x.abs().sum() + (l2 / 2 * x * x).sum()  # 0·x² would be NaN where x² overflows
 
     def prox(self, x: Tensor, weight: float | Tensor) -> Tensor:
         l1, l2 = self._coefficients()
@@ -109,7 +116,7 @@ class GroupL1(Regularizer):
     def __init__(self, weight: float = 1.0, dim: int = 0) -> None:
         super().__init__()
         self.weight = non_negative("weight", weight)
-        self.dim = dim
+        self.dim = axis(dim)
 
     def check_shape(self, x: Tensor) -> None:
         require_dim(self, x, self.dim)
@@ -142,7 +149,7 @@ class GroupL1(Regularizer):
         return (direction * length).to(dual.dtype)
 
     def _norms(self, x: Tensor) -> Tensor:
-        others = [axis for axis in range(x.ndim) if axis != self.dim % x.ndim]
+        others = [other for other in range(x.ndim) if other != self.dim % x.ndim]
         return torch.linalg.vector_norm(x, dim=others, keepdim=True) if others else x.abs()
 
 

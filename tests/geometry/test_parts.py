@@ -1,0 +1,126 @@
+"""Settings: which are refused, and how they are written into a checkpoint."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import torch_bilevel as tb
+
+# Checkpoints identify geometry by these strings. Changing one makes old checkpoints unreadable.
+PINNED = [
+    (tb.Euclidean(), "Euclidean()"),
+    (tb.AdaGrad(), "AdaGrad(eps=1e-10, initial_accumulator=None)"),
+    (tb.AdaGrad(1, 1e-8), "AdaGrad(eps=1e-08, initial_accumulator=1.0)"),
+    (tb.Entropy(), "Entropy()"),
+    (tb.Burg(), "Burg()"),
+    (tb.PNorm(2), "PNorm(p=2.0)"),
+    (tb.Polynomial([1, 0, 0.5]), "Polynomial(coefficients=[1.0, 0.0, 0.5])"),
+    (tb.L1(), "L1(weight=1.0)"),
+    (tb.L2(np.float32(2)), "L2(weight=2.0)"),
+    (tb.ElasticNet(), "ElasticNet(l1=1.0, l2=0.1)"),
+    (tb.GroupL1(), "GroupL1(dim=0, weight=1.0)"),
+    (tb.GroupL1(2, np.int64(-1)), "GroupL1(dim=-1, weight=2.0)"),
+    (tb.Nuclear(), "Nuclear(weight=1.0)"),
+    (tb.L0(), "L0(weight=1.0)"),
+    (tb.Lp(), "Lp(p=0.5, weight=1.0)"),
+    (tb.MCP(), "MCP(gamma=3.0, weight=1.0)"),
+    (tb.SCAD(), "SCAD(gamma=3.7, weight=1.0)"),
+    (tb.Box(-1, 2), "Box(high=2.0, low=-1.0)"),
+    (tb.Box(torch.tensor([0.0, 0.5])), "Box(high=inf, low=tensor[2]#4c937c22a546)"),
+    (tb.NonNegative(), "NonNegative(high=inf, low=0.0)"),
+    (tb.L2Ball(), "L2Ball(radius=1.0)"),
+    (tb.L1Ball(3), "L1Ball(radius=3.0)"),
+    (tb.Simplex(), "Simplex(dim=None, total=1.0)"),
+    (tb.Simplex(2, dim=1), "Simplex(dim=1, total=2.0)"),
+    (tb.Spectrahedron(), "Spectrahedron(max_trace=1.0)"),
+    (tb.TopK(np.int64(3)), "TopK(k=3)"),
+    (tb.LowRank(2), "LowRank(rank=2)"),
+]
+
+
+@pytest.mark.parametrize(("part", "text"), PINNED, ids=[text for _, text in PINNED])
+def test_repr_is_pinned(part, text):
+    assert repr(part) == text
+
+
+def test_every_built_in_part_is_pinned():
+    classes = {name for name in tb.geometry.__all__ if name[0].isupper()}
+    assert classes - {type(part).__name__ for part, _ in PINNED} == {
+        "MirrorMap",
+        "Regularizer",
+        "Constraint",
+    }
+
+
+def test_repr_of_a_subclass_lists_its_settings_and_nothing_unstable():
+    class Custom(tb.Regularizer):
+        def __init__(self):
+            super().__init__()
+            self.array, self.count, self.flag = np.array([1.0, 2.0]), np.int64(3), True
+            self.function, self._cache = (lambda: 0), 5
+            self.register_buffer("scale", torch.tensor([0.0, 0.5]))
+
+    assert (
+        repr(Custom())
+        == "Custom(array=[1.0, 2.0], count=3, flag=True, scale=tensor[2]#4c937c22a546)"
+    )
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments", "name"),
+    [
+        (tb.AdaGrad, [-1], "initial_accumulator"),
+        (tb.AdaGrad, [0, 0], "eps"),
+        (tb.PNorm, [1], "p must"),
+        (tb.PNorm, [2.5], "p must"),
+        (tb.L1, [-1], "weight"),
+        (tb.L2, [math.nan], "weight"),
+        (tb.ElasticNet, [1, math.inf], "l2"),
+        (tb.GroupL1, [1, 0.5], "dim"),
+        (tb.Lp, [1], "p must"),
+        (tb.MCP, [1, 0], "gamma"),
+        (tb.SCAD, [1, 1], "gamma"),
+        (tb.Box, [1, 0], "low <= high"),
+        (tb.Box, [math.nan, 0], "low <= high"),
+        (tb.Box, [torch.tensor([0.0, 2.0]), 1], "low <= high"),
+        (tb.L2Ball, [0], "radius"),
+        (tb.L1Ball, [-1], "radius"),
+        (tb.Simplex, [0], "total"),
+        (tb.Simplex, [1, (0, 1)], "dim"),
+        (tb.Spectrahedron, [0], "max_trace"),
+        (tb.TopK, [1.5], "k must"),
+        (tb.LowRank, [0], "rank"),
+    ],
+)
+def test_a_bad_setting_is_named(kind, arguments, name):
+    with pytest.raises(ValueError, match=name):
+        kind(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "cause"),
+    [
+        ({"regularizer": tb.GroupL1(dim=1)}, "no dimension 1"),
+        ({"regularizer": tb.Nuclear()}, "acts on matrices"),
+        ({"constraint": tb.LowRank(1)}, "acts on matrices"),
+        ({"constraint": tb.Simplex(dim=-2)}, "no dimension -2"),
+        ({"constraint": tb.Spectrahedron()}, "square matrices"),
+        ({"constraint": tb.Box(torch.zeros(2))}, "does not broadcast"),
+    ],
+)
+def test_a_shape_that_does_not_suit_is_refused(geometry, cause):
+    with pytest.raises(ValueError, match=cause):
+        tb.IRSMD([torch.zeros(3, requires_grad=True)], **geometry)
+
+
+@pytest.mark.parametrize("mirror", [tb.Euclidean(), tb.Entropy()], ids=str)
+def test_a_negative_prox_weight_is_refused(mirror):
+    with pytest.raises(ValueError, match="must be non-negative"):
+        mirror.prox(torch.ones(2), -1.0, tb.L1())
+
+
+def test_only_the_quadratic_maps_take_a_metric():
+    with pytest.raises(ValueError, match="takes no metric"):
+        tb.Entropy().prox(torch.ones(2), metric=torch.ones(2))
