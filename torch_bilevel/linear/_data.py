@@ -3,20 +3,12 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import Dataset
-
-
-class _Example(NamedTuple):
-    columns: NDArray[Any]
-    values: NDArray[Any]
-    width: int
-    label: Any
 
 
 class SparseDataset(Dataset[Any]):
@@ -35,7 +27,9 @@ class SparseDataset(Dataset[Any]):
     """
 
     def __init__(self, X: Any, y: Any = None) -> None:
-        self._rows = _as_csr(X)
+        rows = _as_csr(X)
+        self._columns, self._values, self._width = rows.indices, rows.data, rows.shape[1]
+        self._starts, self._ends = rows.indptr[:-1], rows.indptr[1:]
         self._labels = None if y is None else np.asarray(y)
         if self._labels is not None:
             if self._labels.dtype.kind not in "biuf":
@@ -44,13 +38,13 @@ class SparseDataset(Dataset[Any]):
                 raise ValueError(f"X has {len(self)} rows, but y has shape {self._labels.shape}")
 
     def __len__(self) -> int:
-        return int(self._rows.shape[0])
+        return len(self._starts)
 
     def __getitem__(self, index: int) -> Any:
-        rows, index = self._rows, range(len(self._rows.indptr) - 1)[index]
-        entries = slice(rows.indptr[index], rows.indptr[index + 1])
+        # An item is only for `sparse_collate`: a tensor for each row would cost more than a step.
+        entries = slice(self._starts[index], self._ends[index])
         label = None if self._labels is None else self._labels[index]
-        return _Example(rows.indices[entries], rows.data[entries], rows.shape[1], label)
+        return self._columns[entries], self._values[entries], self._width, label
 
 
 def _as_csr(X: Any) -> Any:

@@ -131,7 +131,7 @@ class ACSA(BilevelOptimizer):
 
         alpha, gamma = _policy(block.group, block["count"] + 1)
         share = alpha * ((1 - alpha) * mu + gamma) / (gamma + (1 - alpha**2) * mu)
-        block.move_to(x_ag.lerp(x, share))
+        block.move_to(torch.lerp(x_ag, x, share, out=block.x))
 
     def restart(self) -> None:
         """Start again from the answer, with ``t = 1`` and a new certificate. ``λ`` keeps falling.

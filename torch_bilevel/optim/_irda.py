@@ -9,6 +9,7 @@ from torch_bilevel.geometry import AdaGrad, Constraint, MirrorMap, Regularizer
 from torch_bilevel.optim._base import BilevelOptimizer
 from torch_bilevel.optim._block import Block, Group
 from torch_bilevel.optim._closures import Closure, Gradients
+from torch_bilevel.optim._fused import fused_step
 from torch_bilevel.optim._lazy import LazyWeight, RowBlock, make_lazy
 
 
@@ -74,13 +75,15 @@ class IRDA(BilevelOptimizer):
         block["dual"] = block.to_dual(block.x)
 
     def _update(self, block: Block) -> None:
-        g, dual = block.gradient(), block["dual"]
+        g, x, dual = block.gradient(), block.x, block["dual"]
+        block["penalty"] += block.step_size * block.outer_weight
+        lazy = isinstance(block, RowBlock)  # whose weights are computed when they are read
+        if not lazy and fused_step(block, g):
+            return
         if block.adaptive:
-            x = block.x
             dual.addcmul_(block.adapt(g), x)
         block["dual"] = dual.sub_(g, alpha=block.step_size)
-        block["penalty"] += block.step_size * block.outer_weight
-        if not isinstance(block, RowBlock):  # whose rows are computed when they are read
+        if not lazy:
             block.move_to(block.prox(dual, block["penalty"]))
 
     # Lazy rows.

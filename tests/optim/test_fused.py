@@ -1,0 +1,37 @@
+"""IRDA's one-pass kernel against its torch path."""
+
+import sys
+
+import pytest
+import torch
+
+import torch_bilevel as tb
+from torch_bilevel.optim import _fused
+
+
+def run(dtype, regularizer):
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(256, 256, generator=generator).to(dtype).requires_grad_()
+    opt = tb.IRDA([x], lr=0.5, regularizer=regularizer, outer_weight=0.3)
+    for _ in range(5):
+        x.grad = torch.randn(x.shape, generator=generator).relu().to(dtype).T
+        version = x._version
+        opt.step()
+        assert x._version > version
+    return {**opt.state[x], "x": x.detach()}
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("regularizer", [None, tb.ElasticNet()], ids=str)
+def test_the_kernel_equals_the_fallback_that_runs_without_numba(dtype, regularizer, monkeypatch):
+    _fused._compiled.cache_clear()
+    fused = run(dtype, regularizer)
+    assert _fused._compiled().signatures
+    _fused._compiled.cache_clear()
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "numba", None)
+        plain = run(dtype, regularizer)
+        assert _fused._compiled() is None
+    _fused._compiled.cache_clear()
+    torch.testing.assert_close(fused, plain)
+    assert (fused["x"] == 0).any() == (regularizer is not None)
