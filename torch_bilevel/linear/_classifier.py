@@ -26,9 +26,9 @@ from torch_bilevel.linear._progress import Progress, Record
 from torch_bilevel.linear._training import InMemory, RunFactory, Streamed, Trainer, stratified_folds
 
 # What "auto" means on unit-norm rows, by loss.
-_STRENGTH = {"hinge": 1.0, "squared_hinge": 1.5, "logistic": 0.3}
-_ADAGRAD_LR = {"hinge": 1.0, "squared_hinge": 0.7, "logistic": 2.0}
-_EUCLIDEAN_LR = {"hinge": 1.0, "squared_hinge": 0.3, "logistic": 3.0}  # for each row of a batch
+_STRENGTH = {"hinge": 1.0, "squared_hinge": 1.5, "logistic": 0.35}
+_ADAGRAD_LR = {"hinge": 0.7, "squared_hinge": 0.7, "logistic": 2.0}
+_EUCLIDEAN_LR = {"hinge": 3.0, "squared_hinge": 1.0, "logistic": 8.0}  # over a batch's curvature
 
 _AUTO = StrOptions({"auto"})
 _COUNT = Interval(Integral, 1, None, closed="left")
@@ -166,7 +166,7 @@ class SparseClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
             conditioner = Conditioner(matrix)
             weights = (rows.weights / rows.weights.mean()).astype(matrix.dtype)
             rows = Rows(conditioner.transform(matrix), rows.labels, weights)
-            problem = self._problem(*matrix.shape, matrix.dtype, conditioner.row_norm)
+            problem = self._problem(*matrix.shape, matrix.dtype, conditioner)
 
             seed = int(check_random_state(self.random_state).randint(2**31 - 1))
             folds = []
@@ -201,8 +201,9 @@ class SparseClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
                 pool,
                 measure_columns=self.max_nonzero is not None,
             )
-            row_norm = stream.conditioner.row_norm
-            problem = self._problem(stream.n_rows, stream.n_features, stream.dtype, row_norm)
+            problem = self._problem(
+                stream.n_rows, stream.n_features, stream.dtype, stream.conditioner
+            )
             self._train(trainer, problem, stream.conditioner, np.arange(stream.n_features))
         return self
 
@@ -251,16 +252,22 @@ class SparseClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
             self.__dict__ = before
             raise
 
-    def _problem(self, n_rows: int, n_features: int, dtype: Any, row_norm: float) -> Problem:
-        """The settings with ``"auto"`` resolved, in the units of rows of that norm."""
+    def _problem(
+        self, n_rows: int, n_features: int, dtype: Any, conditioner: Conditioner
+    ) -> Problem:
+        """The settings with ``"auto"`` resolved, in the units of the conditioned rows."""
+        row_norm = conditioner.row_norm
         batch_size = min(n_rows, int(_or_auto(self.batch_size, min(64, max(4, n_rows // 128)))))
         if self.method == "irda":
             lr = _or_auto(self.lr, _ADAGRAD_LR[self.loss])
             # Every row moves the intercept, and by more than it moves a word's part of the score.
             lr, intercept_lr = lr / row_norm, 0.4 * lr
         else:
-            lr = _or_auto(self.lr, _EUCLIDEAN_LR[self.loss] * batch_size)
-            lr, intercept_lr = lr / row_norm**2, lr / batch_size
+            # IRIG holds its first step size for a whole epoch, so it must start lower.
+            auto = _EUCLIDEAN_LR[self.loss] * (0.2 if self.method == "irig" else 1.0)
+            curvature = conditioner.curvature(batch_size)
+            lr = _or_auto(self.lr, auto / curvature)
+            lr, intercept_lr = lr / row_norm**2, lr * curvature / 2
         return Problem(
             n_features=n_features,
             n_classes=len(self.classes_),

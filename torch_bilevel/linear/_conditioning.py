@@ -33,6 +33,16 @@ class Conditioner:
         # Beyond these, squared gradients drown in AdaGrad's eps or overflow a float32.
         if not 1e-3 < self.row_norm < 1e9:
             self._unit, self.row_norm = self.row_norm, 1.0
+        self._sample = changed if self._unit == 1 else changed / self._unit
+
+    def curvature(self, batch_size: int) -> float:
+        """How fast a batch's mean squared score can curve, in units of ``row_norm``."""
+        rows = self._sample / self.row_norm
+        direction = np.random.default_rng(0).random(rows.shape[1])
+        for _ in range(20):  # the power method
+            direction = rows.T @ (rows @ direction) / (np.linalg.norm(direction) or 1.0)
+        total = np.linalg.norm(direction) + np.square(rows.data).sum() / batch_size
+        return float(total / rows.shape[0]) or 1.0
 
     def transform(self, matrix: Any) -> Any:
         """The changed matrix. The one given is never written to."""

@@ -11,7 +11,7 @@ from torch_bilevel.linear._stopping import Selector
 from torch_bilevel.linear._training import Trainer
 
 _MOST_RESTARTS = 5
-_TOO_EARLY = 4  # a path that peaks by this epoch began too dense
+_TOO_EARLY = 3  # a path that is at its best by this epoch began too dense
 _AIM = 16  # the epoch at which a restarted path should reach the same λ
 _KEPT_BY_PRUNING = 0.7
 
@@ -45,10 +45,10 @@ class PathFollower:
             selector = self._selector(to_match)
             final_from = too_early + 1 if restarts < most_restarts else 0
             path = self._follow_once(problem, selector, final_from)
-            if not selector or not selector.has_learnt or selector.peak >= final_from:
+            if not selector or not selector.has_learnt or selector.first_good_epoch >= final_from:
                 self.progress.publish(path.records)
                 return path
-            factor = (aim / selector.peak) ** OUTER_POWER
+            factor = (aim / selector.first_good_epoch) ** OUTER_POWER
             problem = replace(problem, strength=problem.strength * factor)
             to_match, restarts = max(to_match, selector.best), restarts + 1
 
@@ -60,9 +60,11 @@ class PathFollower:
         return Selector(labels, weights, self.trainer.n_rows, to_match)
 
     def _follow_once(self, problem: Problem, selector: Selector | None, final_from: int) -> Path:
-        """One path. Once its peak reaches ``final_from``, no restart will follow."""
+        """One path. Once its first good epoch reaches ``final_from``, no restart will follow."""
         trainer = self.trainer
         trainer.start(problem)
+        # On a few hundred rows the first epochs are erratic, and the folds too noisy to show it.
+        settled = min(20, 3_000_000 // trainer.n_rows**2, self.epochs)
         records: list[Record] = []
         for epoch in range(1, self.epochs + 1):
             trainer.epoch()
@@ -74,11 +76,11 @@ class PathFollower:
             if selector:
                 accuracy, smoothed = selector.measure(trainer.held_out_scores())
                 record = record._replace(score=accuracy, smoothed_score=smoothed)
-                if self.max_nonzero is None or record.nonzero <= self.max_nonzero:
+                if epoch >= settled and record.nonzero <= (self.max_nonzero or record.nonzero):
                     selector.offer(epoch, model, accuracy, smoothed)
             records.append(record)
             self.progress.advance(record)
-            if not selector or selector.peak >= final_from:
+            if not selector or selector.first_good_epoch >= final_from:
                 self.progress.publish(records)
             if selector and selector.should_stop(epoch, grace=2 * _AIM):
                 break

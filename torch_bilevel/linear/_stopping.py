@@ -1,5 +1,7 @@
 """Choose a point on the path from held-out rows, and know when no better one is coming."""
 
+import math
+
 import numpy as np
 
 from torch_bilevel.linear._problem import Array, Weights
@@ -43,8 +45,10 @@ class Selector:
 
     @property
     def tolerance(self) -> float:
-        """Narrower where errors are few, or a rare class could be given up for nothing."""
-        return min(_TOLERANCE, max((1 - self.best) / 10, 0.5 / len(self._labels)))
+        """Half the best score's standard error, and at most a quarter of a point."""
+        rows = len(self._labels)
+        variance = max(self.best * (1 - self.best), 1 / rows)
+        return min(_TOLERANCE, math.sqrt(variance / rows) / 2)
 
     @property
     def choice(self) -> tuple[int, Weights]:
@@ -53,15 +57,9 @@ class Selector:
         return epoch, model
 
     @property
-    def peak(self) -> int:
-        """The epoch by which the score had all but stopped rising, or 0. It never decreases."""
-        bar = self.best - self.tolerance / 3
-        return next((epoch for epoch, smoothed, _ in self._candidates if smoothed >= bar), 0)
-
-    @property
-    def has_caught_up(self) -> bool:
-        """Whether this path is as good as the earlier ones."""
-        return self.best >= self._to_match - self.tolerance / 3
+    def first_good_epoch(self) -> int:
+        """The first epoch as good as the best, or 0 if none was offered. It never decreases."""
+        return self._candidates[0][0] if self._candidates else 0
 
     def measure(self, scores: Array) -> tuple[float, float]:
         """The held-out rows' accuracy, and its smoothed form."""
@@ -83,6 +81,11 @@ class Selector:
     def should_stop(self, epoch: int, grace: int) -> bool:
         """Whether to stop. A path that lags an earlier one is given ``grace`` epochs."""
         # A flat start, with everything in the largest class, is not a peak.
-        if not self.has_learnt or (not self.has_caught_up and epoch < grace):
+        if not self.has_learnt or (
+            self.best < self._to_match - self.tolerance / 2 and epoch < grace
+        ):
             return False
-        return epoch >= max(2 * self.peak, self.peak + 4, self._least_epochs)
+        # A narrower tolerance than the choice's, so that a slow climb is followed to its top.
+        bar = self.best - self.tolerance / 3
+        peak = next(found for found, smoothed, _ in self._candidates if smoothed >= bar)
+        return epoch >= max(2 * peak, peak + 4, self._least_epochs)
