@@ -10,6 +10,12 @@ REFUSED = {
     "fsdp IRSMD-joined",
     "fsdp IRDA-pnorm",
     "fsdp ACSA-certify",
+    "fsdp ProxLinear",
+    "fsdp ProxPoint",
+    "fsdp ISAD",
+    "fsdp ISAD-general",
+    "ddp ISAD",
+    "ddp ISAD-general",
 }
 
 

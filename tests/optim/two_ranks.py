@@ -88,8 +88,12 @@ def equals_one_process(method, wrap, outers):
             if any(word in str(error) for word in ("DDP", "sharded", "ranks")):
                 raise Refused from error
             raise
-        alone = Job(method, None, outer).run(6)
-        torch.testing.assert_close(job.run(5).results(), alone.results(), atol=2e-4, rtol=0)
+        seed = {name: value for name, value in job.opt.param_groups[0].items() if name == "seed"}
+        alone, results = Job(method, None, outer, **seed).run(6), job.run(5).results()
+        torch.testing.assert_close(results, alone.results(), atol=2e-4, rtol=0)
+        by_rank = [None, None]
+        distributed.all_gather_object(by_rank, results)
+        torch.testing.assert_close(*by_rank, atol=0, rtol=0)
         assert (
             job.opt.diagnostics()["weights/nonzero"] == alone.opt.diagnostics()["weights/nonzero"]
         )
