@@ -41,8 +41,9 @@ class Subproblem:
             raise FloatingPointError(f"the loss is {self.loss}, so the step was not taken")
         x = vector.x
         self.start = Point(torch.zeros_like(x), 0.0, gradient - pull, gradient, self._dual(x))
-        # What rounding can do to a value of f, and the least move that the iterate can make.
+        # What rounding can do to a value of f, and the moves that it hides from f and from x.
         self.noise = smooth.eps * (abs(self.loss) + dot(gradient.abs(), x.abs()))
+        self.unnoticed = smooth.eps * norm(x)
         dtypes = (working_dtype(p, block.group) for block in vector.blocks for p in block.params)
         self.resolution = max(torch.finfo(dtype).eps for dtype in dtypes) * norm(x) / 4
 
@@ -52,7 +53,8 @@ class Subproblem:
         history: deque[tuple[Tensor, Tensor]] = deque(maxlen=_MEMORY)
         for _ in range(_MAX_STEPS):
             direction = -self._inverse_hessian(point.slope, history)
-            if norm(direction) <= math.sqrt(self.smooth.eps) * norm(point.move):
+            enough = math.sqrt(self.smooth.eps) * norm(point.move) + self.unnoticed
+            if point is not self.start and norm(direction) <= enough:
                 break
             better = self._search(point, direction)
             if better is None:
@@ -117,7 +119,7 @@ class Subproblem:
     def _secant(self, end: Point) -> Secant | None:
         """None if the differences are at rounding level: their ratios would double β for ever."""
         length = norm(end.move)
-        if -end.value <= 16 * self.noise or length <= 16 * self.smooth.eps * norm(self.vector.x):
+        if -end.value <= 16 * self.noise or length <= 16 * self.unnoticed:
             return None
         dual_change = end.dual - self.start.dual
         return Secant(

@@ -7,19 +7,16 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_bilevel.geometry import AdaGrad, Constraint, Euclidean, MirrorMap, Regularizer
+from torch_bilevel.geometry import Constraint, Euclidean, MirrorMap, Regularizer
 from torch_bilevel.geometry._numerics import norm
-from torch_bilevel.optim import _options
 from torch_bilevel.optim._base import BilevelOptimizer
 from torch_bilevel.optim._block import Block, Group, State
-from torch_bilevel.optim._closures import Closure
+from torch_bilevel.optim._closures import Closure, Gradients, self_contained_gradient
 from torch_bilevel.optim._distributed import is_sharded
-from torch_bilevel.optim._isad import _penalty, _state
+from torch_bilevel.optim._isad import _checks, _penalty, _state
 from torch_bilevel.optim._isad._general import Subproblem
 from torch_bilevel.optim._isad._operators import (
-    MatrixFreeOperator,
     Matvec,
-    Operator,
     OperatorCache,
 )
 from torch_bilevel.optim._isad._replay import Replay
@@ -27,8 +24,6 @@ from torch_bilevel.optim._isad._sampling import Mean, Sampler, Source
 from torch_bilevel.optim._isad._state import Splitting
 from torch_bilevel.optim._isad._vector import Coupling, Uncoupled, Vector
 
-_P = ("regularizer", "constraint")
-_FIRST_GROUP_ONLY = (*_P, "penalty", "penalty_rule", "penalty_slack", "sampling_power")
 _EUCLIDEAN = Euclidean()
 
 
@@ -134,7 +129,8 @@ class ISAD(BilevelOptimizer):
         """Algorithm 1."""
         block, beta, shape = coupling.vector.blocks[0], state.beta, state.z.shape
         image, z = coupling.image(), state.z.flatten()
-        centre, parts = (image - z / beta).reshape(shape), (block.group[name] for name in _P)
+        centre = (image - z / beta).reshape(shape)
+        parts = block.group["regularizer"], block.group["constraint"]
         state.y = _EUCLIDEAN.prox(centre, block.outer_weight / beta, *parts).double().contiguous()
         gap = image - state.y.flatten()
         move, secant = self._move_x(coupling, coupling.adjoint(z - beta * gap), gradient)
@@ -180,12 +176,12 @@ class ISAD(BilevelOptimizer):
             self.operator, before, wanted, state.matrix_free, vector.device
         )
         if not before.samples:
-            state.seen = _seen_tensors(group["params"], state)
+            state.seen = _checks.seen_tensors(group["params"], state)
         seen = [group["params"][index] for index in state.seen]
         shape = seen[0].shape if len(seen) == 1 else torch.Size([sum(p.numel() for p in seen)])
         operator = self._operators.get(state, matvec, shape, self._dtype)
         if not before.samples:
-            state.z = _first_multiplier(group, operator, shape, is_fixed)
+            state.z = _checks.first_multiplier(group, operator, shape, is_fixed)
         if self._rule == "fixed":
             state.beta, state.measured_at, sigma = float(group["penalty"]), 0, 0.0
             operator.complete(state, renew=False)
@@ -211,11 +207,19 @@ class ISAD(BilevelOptimizer):
                 'points in each step: call step(closure), or use "bounded" or "fixed"'
             )
 
+    def _evaluate(self, closure: Closure | None, params: list[Tensor]) -> tuple[Any, Gradients]:
+        moves = any(group["lr"] != 0 for group in self.param_groups)
+        if self._rule != "general" or closure is None or not moves:
+            return super()._evaluate(closure, params)
+        user = 'ISAD with penalty_rule="general"'
+        return self_contained_gradient(closure, params, self._run.closure_style, user)
+
     def _step(self, closure: Closure | None, outer_closure: Closure | None) -> Any:
         params = [p for p in self._params() if p.requires_grad]
         if self._rule != "general" or closure is None or not params:
             return super()._step(closure, outer_closure)
         outer = self.outer_closure if outer_closure is None else outer_closure
+        # The replay must note the random state before the closures' first call.
         self._run.values["replay"] = Replay(closure, outer, params, self._run.closure_style)
         try:
             return super()._step(closure, outer_closure)
@@ -298,28 +302,15 @@ class ISAD(BilevelOptimizer):
             if given := {"operator", "matvec"} & param_group.keys():
                 raise ValueError(f"{min(given)} belongs to the optimizer, and not to one group")
             if self.param_groups:
-                param_group = _as_further_group(param_group, self.param_groups[0])
+                param_group = _checks.as_further_group(param_group, self.param_groups[0])
         super().add_param_group(param_group)
 
     def _check_options(self, group: Group) -> None:
-        _options.require_non_negative(group, "lr", "outer_weight", "outer_power", "sampling_power")
-        for name in ("penalty", "penalty_slack"):
-            _options.require(group, name, lambda v: 0 < v < math.inf, "positive and finite")
-        _options.require_choice("penalty_rule", group["penalty_rule"], _penalty.RULES)
-        if group["penalty_rule"] != "fixed":
-            wanted = 'above 1, except with penalty_rule="fixed"'
-            _options.require(group, "sampling_power", lambda power: power > 1, wanted)
+        _checks.check_options(group)
         group.setdefault("splitting", ())
 
     def _check_geometry(self, group: Group) -> None:
-        mirror = group["mirror"]
-        if isinstance(mirror, AdaGrad):
-            raise ValueError("ISAD needs a mirror map that stays the same, and AdaGrad changes")
-        if group["penalty_rule"] != "general" and type(mirror) is not Euclidean:
-            raise ValueError(
-                f'mirror={mirror} needs penalty_rule="general"; the other rules are Euclidean'
-            )
-        _EUCLIDEAN.check_prox(group["regularizer"], group["constraint"])
+        _checks.check_geometry(group)
 
     def _check_loaded(self, group: Group, states: list[State]) -> None:
         if group["params"] is self.param_groups[0]["params"]:
@@ -338,52 +329,3 @@ class ISAD(BilevelOptimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_sampler": self._sampler, "_operators": self._operators}
-
-
-def _as_further_group(given: dict[str, Any], first: Group) -> dict[str, Any]:
-    shared = {name: None if name in _P else first[name] for name in _FIRST_GROUP_ONLY}
-    for name, value in shared.items():
-        if given.get(name, value) != value:
-            raise ValueError(
-                f"only ISAD's first group takes {name}, since the operator sees no other; "
-                "a smooth term on other parameters can go in the outer closure"
-            )
-    return given | shared
-
-
-def _seen_tensors(params: list[Tensor], state: Splitting) -> list[int]:
-    """The trainable tensors, or the frozen ones too if the first sample has columns for them."""
-    filled = [index for index, p in enumerate(params) if p.numel()]
-    trainable = [index for index in filled if params[index].requires_grad]
-    if state.matrix_free:
-        return trainable
-    shape = tuple(state.mean.shape)
-    for choice in (trainable, filled):
-        if len(shape) == 2 and shape[0] and shape[1] == sum(params[i].numel() for i in choice):
-            return choice
-    raise ValueError(
-        f"a sample of the operator has the shape {shape}, but must be a matrix with "
-        f"{sum(params[i].numel() for i in trainable)} columns, one for each trainable entry of "
-        "the first group. Any other kind of sample needs matvec"
-    )
-
-
-def _first_multiplier(
-    group: Group, operator: Operator, shape: torch.Size, is_fixed: bool
-) -> Tensor:
-    """``z_0 = 0``, in the shape that ``P`` is to see, once operator and ``P`` are known to fit."""
-    parts = [group[name] for name in _P if group[name] is not None]
-    z = torch.zeros(operator.out_shape, dtype=torch.float64, device=operator.mean.device)
-    if isinstance(operator, MatrixFreeOperator):
-        operator.check_linear(averaged=not is_fixed)
-    elif operator.rows == operator.columns and any(part.per_tensor for part in parts):
-        z = z.reshape(shape)
-    for part in parts:
-        try:
-            part.check_shape(z)
-        except ValueError as error:
-            raise ValueError(
-                f"{part} does not fit the operator's output, of shape {tuple(z.shape)}; "
-                "a matvec can give that any shape"
-            ) from error
-    return z

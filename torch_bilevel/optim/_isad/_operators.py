@@ -198,14 +198,12 @@ class DenseOperator(Operator):
         return self._completed_least
 
     def _take_rows(self, state: Splitting) -> None:
-        if state.row_weight and state.row_space is not self._row_space:
-            self._row_space, self._row_weight, self._factor = (
-                state.row_space,
-                state.row_weight,
-                None,
-            )
-            for cached in ("_reduced", "_completed_least"):
-                vars(self).pop(cached, None)
+        if state.row_space is self._row_space or not (state.row_weight or self._row_weight):
+            return
+        self._row_space = state.row_space if state.row_weight else self._row_space[:, :0]
+        self._row_weight, self._factor = state.row_weight, None
+        for cached in ("_reduced", "_completed_least"):
+            vars(self).pop(cached, None)
 
 
 class OperatorCache:

@@ -35,26 +35,25 @@ class Replay:
         now = list(map(_random_state, self._devices))
         try:
             self._set_random(self._random)
-            torch.clear_autocast_cache()  # it holds casts of the old weights
             with torch.autocast(*self._autocast):
                 value, inner = self._call(self.inner, "closure")
                 extra, outer = self._call(self.outer, "outer closure") if self.outer else (0.0, {})
         finally:
             self._set_random(now)
-            torch.clear_autocast_cache()
+            torch.clear_autocast_cache()  # it holds casts of these trial weights
         return value + vector.blocks[0].outer_weight * extra, _combined(vector, inner, outer)
 
     def at_start(self, vector: Vector) -> tuple[float, Tensor]:
         """The same at ``x_t``, where it must find the gradient that the step was given."""
         given = _combined(vector, vector.blocks[0].inner, vector.blocks[0].outer)
+        self.eps = max([self.eps, *map(_autocast_eps, vector.blocks[0].inner.values())])
         value, gradient = self.at(vector, vector.x)
         noise = self.eps**0.5 * norm(given) + self.eps * norm(vector.gamma * vector.x)
         if norm(gradient - given) > noise:
             raise RuntimeError(
                 'penalty_rule="general" calls the closure again, and at the same point it gave '
-                "another gradient than .grad holds. The closure must cover the whole batch, and "
-                "the same batch on every call: gradient accumulation, a stale .grad or drawing "
-                'data inside it all break that. Otherwise use penalty_rule="bounded" or "fixed"'
+                "another gradient. It must use the same batch on every call, so draw the data "
+                'outside it, or use penalty_rule="bounded" or "fixed"'
             )
         return value, gradient
 
@@ -80,6 +79,16 @@ def _random_state(device: torch.device) -> Any:
     if device.type == "cpu":
         return torch.get_rng_state()
     return torch.get_device_module(device).get_rng_state(device)
+
+
+def _autocast_eps(gradient: Tensor) -> float:
+    """Autocast inside a closure shows only in a float32 gradient whose low bits are all zero."""
+    if gradient.dtype != torch.float32 or gradient.is_sparse:
+        return 0.0
+    bits = gradient.view(torch.int32)
+    if bits.bitwise_and(2**13 - 1).any() or not bits.bitwise_and(2**19 - 1).any():
+        return 0.0  # full precision, or round numbers that prove nothing
+    return torch.finfo(torch.half if bits.bitwise_and(2**16 - 1).any() else torch.bfloat16).eps
 
 
 def _combined(vector: Vector, inner: Gradients, outer: Gradients) -> Tensor:

@@ -34,7 +34,10 @@ class Sampler:
         self._unfinished: tuple[Tensor, Mean] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_iterator": None, "_unfinished": None}
+        given = self.given
+        if isinstance(given, Tensor) and self.fixed is not None:  # a graph or CSR would not copy
+            given = self.fixed.to(given.dtype, copy=True)
+        return {"given": given, "fixed": self.fixed, "_iterator": None, "_unfinished": None}
 
     def restart(self, source: Any) -> None:
         is_fixed = _is_array(source)
@@ -111,8 +114,8 @@ def _checked(sample: Any) -> Tensor:
     if tensor.is_complex():
         raise TypeError("a sample of the operator must be real, and this one is complex")
     tensor = tensor.to(torch.float64, copy=True)
-    dense = tensor.layout == torch.strided
-    tensor = tensor.contiguous() if dense else tensor.to_sparse_coo().coalesce()
+    dense = tensor.layout == torch.strided or tensor.dense_dim() > 0
+    tensor = tensor.to_dense().contiguous() if dense else tensor.to_sparse_coo().coalesce()
     if not entries(tensor).isfinite().all():
         raise FloatingPointError("a sample of the operator is not finite: it holds a NaN or inf")
     return tensor

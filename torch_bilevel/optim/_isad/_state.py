@@ -55,8 +55,11 @@ class Splitting:
     def read(cls, group: Group, device: torch.device | None = None) -> "Splitting | None":
         if not group["splitting"]:
             return None
-        saved = group["splitting"][0].items()
-        return cls(**{k: v.to(device) if isinstance(v, Tensor) else v for k, v in saved})
+        saved: dict[str, Any] = {
+            name: value.to(device) if isinstance(value, Tensor) else value
+            for name, value in group["splitting"][0].items()
+        }
+        return cls(**saved)
 
     def write(self, group: Group) -> None:
         group["splitting"] = (dict(vars(self)),)

@@ -32,7 +32,7 @@ class Vector:
 
     def by_block(self, flat: Tensor) -> list[tuple[Block, Tensor]]:
         """Cut a vector into pieces shaped like each block's ``x``."""
-        parts = flat.split([block.size for block in self.blocks])
+        parts = flat.split_with_sizes([block.size for block in self.blocks])
         return [
             (block, part.reshape(block.params[0].shape if len(block.params) == 1 else -1))
             for block, part in zip(self.blocks, parts, strict=True)
@@ -60,6 +60,9 @@ class Coupling:
     seen: list[Tensor]
     beta: float
     unseen_curvature: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._sees_all = list(map(id, self.seen)) == list(map(id, self.vector.params))
 
     def image(self) -> Tensor:
         """``M̄x``."""
@@ -90,12 +93,16 @@ class Coupling:
         return self._with_seen_part(right / (gamma + self.unseen_curvature), seen)
 
     def _seen_part(self, flat: Tensor) -> Tensor:
+        if self._sees_all:
+            return flat
         pieces = self.vector.by_param(flat)
         return torch.cat(
             [pieces[p] if p in pieces else flat.new_zeros(p.numel()) for p in self.seen]
         )
 
     def _with_seen_part(self, flat: Tensor, part: Tensor) -> Tensor:
+        if self._sees_all:
+            return part
         pieces = self.vector.by_param(flat) | _pieces(part, self.seen)
         return torch.cat([pieces[p] for p in self.vector.params])
 
@@ -114,4 +121,4 @@ class Uncoupled:
 
 
 def _pieces(flat: Tensor, params: list[Tensor]) -> dict[Tensor, Tensor]:
-    return dict(zip(params, flat.split([p.numel() for p in params]), strict=True))
+    return dict(zip(params, flat.split_with_sizes([p.numel() for p in params]), strict=True))
