@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import distributed
 
+from torch_bilevel.integrations._common import unwrap
 from torch_bilevel.optim import BilevelOptimizer
 
 
@@ -13,6 +14,7 @@ class TensorBoardLogger:
 
     The horizontal axis is the optimizer's own count, so a resumed run continues its curves.
     ``inner/loss`` needs a closure: after your own ``backward``, call ``opt.step(loss.detach)``.
+    Under gradient accumulation that is only the last micro-batch's loss.
     In a distributed run, create it on every rank; only rank 0 writes to a folder.
 
     Args:
@@ -32,8 +34,7 @@ class TensorBoardLogger:
     def __init__(self, opt: BilevelOptimizer, writer_or_dir: Any, every: int = 10) -> None:
         if not isinstance(every, int) or every < 1:
             raise ValueError(f"every must be a positive integer, got {every!r}")
-        while not hasattr(opt, "diagnostics") and hasattr(opt, "optimizer"):
-            opt = opt.optimizer  # accelerate's wrapper
+        opt = unwrap(opt)
         if not isinstance(opt, BilevelOptimizer):
             raise TypeError(f"opt must be a torch_bilevel optimizer, got {type(opt).__name__}")
         self._owns_writer = isinstance(writer_or_dir, str | os.PathLike)
@@ -41,18 +42,24 @@ class TensorBoardLogger:
             raise TypeError(f"expected a SummaryWriter or a folder, got {writer_or_dir!r}")
         self._writer = _open_writer(writer_or_dir) if self._owns_writer else writer_or_dir
         self._every = every
-        self._before = 0
+        self._before: list[int] = []
+        self._lead = 0
         self._hooks = [
             opt.register_step_pre_hook(self._remember),
             opt.register_step_post_hook(self._record),
         ]
 
     def _remember(self, opt: Any, *_: object) -> None:
-        self._before = _step_count(opt)
+        self._before = _step_counts(opt)
 
     def _record(self, opt: Any, *_: object) -> None:
-        step = _step_count(opt)
-        if step > self._before and step % self._every == 0:
+        counts = _step_counts(opt)
+        if counts == self._before:  # as at lr = 0
+            return
+        if max(counts) == max(self._before):  # the group that was furthest on has been frozen
+            self._lead += 1
+        step = max(counts) + self._lead
+        if step % self._every == 0:
             report = opt.diagnostics()  # on every rank, since sharded weights take a collective
             if self._writer is not None:
                 for tag, value in report.items():
@@ -76,11 +83,13 @@ class TensorBoardLogger:
         self.close()
 
 
-def _step_count(opt: BilevelOptimizer) -> int:
-    return int(max(group["step"] for group in opt.param_groups))
+def _step_counts(opt: BilevelOptimizer) -> list[int]:
+    return [group["step"] for group in opt.param_groups]
 
 
 def _open_writer(folder: str | os.PathLike[str]) -> Any:
+    if not os.fspath(folder):  # SummaryWriter would make up a folder of its own
+        raise ValueError("the folder's name is empty")
     if distributed.is_available() and distributed.is_initialized() and distributed.get_rank():
         return None
     from torch.utils.tensorboard import SummaryWriter  # slow to import
