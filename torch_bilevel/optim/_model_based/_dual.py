@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_bilevel.optim._model_based._jacobian import DOUBLE, Jacobian
 from torch_bilevel.optim._model_based._losses import Loss, Rows
-from torch_bilevel.optim._model_based._quadratic_programs import Array, made_definite
+from torch_bilevel.optim._model_based._quadratic_programs import RIDGE, Array, made_definite
 from torch_bilevel.optim._model_based._subproblem import Solution, Subproblem
 
 # Newton's method needs a product for each of its rows, and their square in memory. It starts at
@@ -134,7 +134,10 @@ class Dual:
         hessian = made_definite(hessian + self.loss.curvature * np.eye(len(rows)), ascent)
         direction = np.zeros_like(self.u)
         direction[rows] = self.loss.newton_step(self.u[rows], ascent, hessian)
-        return self._search(direction, accuracy=1e-3)
+        gap, gained = self.gap, self._search(direction, accuracy=1e-3)
+        # Below this gap, the ridge that stands in for rounding lets the steps only crawl.
+        floor = RIDGE * float(hessian.diagonal() @ self.loss.subgradient(self.z)[rows] ** 2)
+        return gained and not gap / 2 < self.gap < floor
 
     def _search(self, direction: Array, accuracy: float) -> bool:
         """Maximise the dual on the segment to ``u + direction``, and say whether that gained."""

@@ -25,11 +25,13 @@ class FirstCall(dict[Tensor, Tensor]):
     Attributes:
         result: What the closure returned.
         accumulated: Whether it added to a gradient that was already there.
+        recalled: Whether it only handed over a loss, whose gradient was already there.
         replay: The random state that it started from.
     """
 
     result: Any = None
     accumulated = False
+    recalled = False
     replay: Any = None
 
 
@@ -128,6 +130,7 @@ class Implicit(ModelBased):
         style = self._run.closure_style
         ran_backward = reached if style == "auto" else style == "backward"
         first.accumulated &= ran_backward
+        first.recalled = not ran_backward and not _closures.has_graph(first.result)
         return first, ran_backward
 
     def _collect_scalar(self, first: FirstCall, params: list[Tensor], ran_backward: bool) -> None:
@@ -165,6 +168,12 @@ class Implicit(ModelBased):
                 "added to a gradient that was already there. Under gradient accumulation it covers "
                 "only the last micro-batch: turn that off, accumulate inside the closure, or use "
                 "SMD. Otherwise call zero_grad() before backward()"
+            )
+        if first and first.recalled:
+            raise TypeError(
+                f"{self._method} needs a closure that computes the loss, and returns it with its "
+                "graph or after backward(). This one gave no gradient, and the one in .grad may "
+                "be of other batches"
             )
         self._solve(blocks, first, closure)
 

@@ -7,14 +7,14 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
 
-_RIDGE = 1e-13
+RIDGE = 1e-13
 
 
 def made_definite(hessian: Array, ascent: Array) -> Array:
     """Symmetrise a Hessian that carries rounding error, and add the least ridge that mends it."""
     symmetric = (hessian + hessian.T) / 2
-    sizes = np.abs(symmetric.diagonal()) + _RIDGE * np.abs(ascent) + 1e-150
-    ridge = _RIDGE
+    sizes = np.abs(symmetric.diagonal()) + RIDGE * np.abs(ascent) + 1e-150
+    ridge = RIDGE
     while True:
         mended: Array = symmetric + np.diag(ridge * sizes)
         try:
