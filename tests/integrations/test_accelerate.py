@@ -83,7 +83,7 @@ def test_under_accumulation_accelerate_calls_only_the_last_closure():
     assert calls == [1, 3]
 
 
-@each_method(lambda method: method.needs_closure and method.name != "ProxLinear")
+@each_method(lambda method: method.needs_closure)
 def test_the_last_micro_batchs_loss_is_not_taken_for_the_whole(method):
     loop = AccelerateLoop(method, accumulate=2)
     with pytest.raises((TypeError, RuntimeError), match="closure"):

@@ -1,4 +1,6 @@
 import copy
+import runpy
+import sys
 
 import lightning
 import pytest
@@ -256,6 +258,25 @@ def test_another_optimizer_is_left_alone_with_a_warning():
     assert_equal(module, weights(fit(new_trainer(1, bilevel=False), expected)))
 
 
+def test_with_only_the_older_package_installed(monkeypatch):
+    older = pytest.importorskip("pytorch_lightning")
+
+    class Older(older.LightningModule):
+        training_step = Regression.training_step
+        configure_optimizers = Regression.configure_optimizers
+
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "lightning.pytorch", None)
+        names = runpy.run_path(sys.modules[BilevelCallback.__module__].__file__)
+    callback = names["BilevelCallback"]()
+    assert isinstance(callback, older.Callback)
+    module = Older()
+    module.net, module.method = new_model(), AVERAGED
+    trainer = older.Trainer(max_epochs=1, accelerator="cpu", logger=False, callbacks=[callback])
+    trainer.fit(module, loader())
+    assert_equal(module, PlainLoop(AVERAGED).run(1).answer)
+
+
 class Manual(lightning.LightningModule):
     """Two models, of which the second gives ``ProxLinear`` its residuals."""
 
@@ -324,7 +345,8 @@ def fit_words(module, epochs, *callbacks, resume=None, **options):
     rows = torch.rand(32, 40, generator=torch.Generator().manual_seed(0))
     data = tb.SparseDataset(rows * (rows > 0.93), Y)
     batches = DataLoader(data, batch_size=4, collate_fn=tb.sparse_collate)
-    trainer = new_trainer(epochs, *callbacks, accumulate_grad_batches=2, **options)
+    options |= {"accumulate_grad_batches": 2, "gradient_clip_val": 0.3}
+    trainer = new_trainer(epochs, *callbacks, **options)
     trainer.fit(module, batches, batches, ckpt_path=resume)
     return module
 
