@@ -11,7 +11,15 @@ from scripts.benchmarks import _datasets
 from scripts.benchmarks._common import environment, markdown_table
 from scripts.benchmarks._process import COMMAND, run, write_csv
 
-MODES = {"in memory": (), "`--stream`": ("--stream",)}
+# By default, copies are merged in memory and the data choose the epochs. The fixed runs do neither,
+# and so show what ten times as many distinct rows cost.
+FIXED = ("--epochs", "10", "--no-early-stopping")
+MODES = {
+    "in memory": (),
+    "in memory, 10 epochs": FIXED,
+    "`--stream`": ("--stream",),
+    "`--stream`, 10 epochs": ("--stream", *FIXED),
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -34,8 +42,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             )
             for copies in (1, args.copies)
         }
+        run(*COMMAND, "train", test, "--out", model, "--quiet")  # compile the kernels
         for mode, flags in MODES.items():
-            run(*COMMAND, "train", test, "--out", model, "--quiet", *flags)  # compile the kernels
             base = None
             for copies, data in files.items():
                 command = (*COMMAND, "train", data, "--out", model, "--quiet", *flags)

@@ -1,8 +1,9 @@
-"""From texts to tf-idf rows. scikit-learn counts and hashes; it is imported only when it must."""
+"""From texts to tf-idf rows. scikit-learn cuts n-grams and hashes; it is imported only then."""
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from array import array
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -70,49 +71,81 @@ def _words(text: str) -> list[str]:
     return [w for w in text.encode().translate(_SPACE_BETWEEN_WORDS).decode().split() if len(w) > 1]
 
 
-def _analysis(features: Features) -> dict[str, Any]:
-    common = {"ngram_range": features.ngrams, "lowercase": False, "dtype": np.float32}
-    if features.characters:
-        return {**common, "analyzer": "char", "preprocessor": _normalise_spaces}
-    return {**common, "preprocessor": _normalise, "tokenizer": _words, "token_pattern": None}
-
-
 def analyser(features: Features) -> Callable[[str], list[str]]:
+    """From a text to its terms."""
     from sklearn.feature_extraction.text import CountVectorizer
 
-    analyse: Callable[[str], list[str]] = CountVectorizer(**_analysis(features)).build_analyzer()
+    if features.characters:
+        options = {"analyzer": "char", "preprocessor": _normalise_spaces}
+    else:
+        options = {"preprocessor": _normalise, "tokenizer": _words, "token_pattern": None}
+    vectorizer = CountVectorizer(ngram_range=features.ngrams, lowercase=False, **options)
+    analyse: Callable[[str], list[str]] = vectorizer.build_analyzer()
     return analyse
 
 
-def learn_terms(features: Features, texts: Any) -> tuple[list[str], sparse.csr_matrix]:
+class _Vocabulary(dict[str, int]):
+    """Numbers terms in the order that they are met."""
+
+    def __missing__(self, term: str) -> int:
+        self[term] = len(self)
+        return len(self) - 1
+
+
+class _KnownTerms(dict[str, int]):
+    """Gives every other term the number after the last."""
+
+    def __missing__(self, term: str) -> int:
+        return len(self)
+
+
+def _count(features: Features, texts: Iterable[str], numbers: dict[str, int]) -> sparse.csr_matrix:
+    """What ``CountVectorizer`` counts, without its slow Python loop over every term."""
+    columns, starts = array("i"), [0]
+    for terms in map(analyser(features), texts):
+        columns.fromlist(list(map(numbers.__getitem__, terms)))
+        starts.append(len(columns))
+    ones = np.ones(len(columns), np.float32)
+    counts = sparse.csr_matrix((ones, columns, starts), shape=(len(starts) - 1, len(numbers) + 1))
+    counts.sum_duplicates()
+    return counts
+
+
+def _renumber(counts: sparse.csr_matrix, numbers: NDArray[Any], width: int) -> sparse.csr_matrix:
+    parts = counts.data, numbers[counts.indices], counts.indptr
+    return sparse.csr_matrix(parts, shape=(counts.shape[0], width))
+
+
+def learn_terms(
+    features: Features, batches: Iterable[Iterable[str]]
+) -> tuple[list[str], sparse.csr_matrix]:
     """The vocabulary of some texts in sorted order, and their counts."""
-    from sklearn.feature_extraction.text import CountVectorizer
-
-    vectorizer = CountVectorizer(**_analysis(features))
-    try:
-        counts = sparse.csr_matrix(vectorizer.fit_transform(texts))
-    except ValueError as error:
-        if not str(error).startswith("empty vocabulary"):
-            raise
-        return [], sparse.csr_matrix((0, 0))
-    return list(vectorizer.get_feature_names_out()), counts
+    vocabulary = _Vocabulary()
+    parts = [_count(features, texts, vocabulary) for texts in batches]
+    terms = sorted(vocabulary)
+    ranks = np.argsort([vocabulary[term] for term in terms]).astype(np.int32)
+    return terms, sparse.vstack([_renumber(part, ranks, len(terms)) for part in parts], "csr")
 
 
-def hash_terms(features: Features, term_lists: Any) -> sparse.csr_matrix:
-    from sklearn.feature_extraction import FeatureHasher
+def buckets_of(features: Features, terms: Iterable[str]) -> NDArray[np.int32]:
+    """Each term's bucket, as in ``HashingVectorizer``."""
+    from sklearn.utils import murmurhash3_32
 
     assert features.hash_bits is not None
-    hasher = FeatureHasher(
-        2**features.hash_bits, input_type="string", dtype=np.float32, alternate_sign=False
-    )
-    return sparse.csr_matrix(hasher.transform(term_lists))
+    hashes = np.fromiter(map(murmurhash3_32, terms), np.int64)
+    return np.asarray(np.abs(hashes) % 2**features.hash_bits, dtype=np.int32)
 
 
 def raw_rows(features: Features | None, inputs: Any) -> sparse.csr_matrix:
     """Rows whose columns need no vocabulary: hashed counts, or vectors as they are."""
     if features is None:
         return sparse.csr_matrix(inputs, dtype=np.float32)
-    return hash_terms(features, map(analyser(features), inputs))
+    assert features.hash_bits is not None
+    vocabulary = _Vocabulary()
+    counts = _count(features, inputs, vocabulary)
+    counts = _renumber(counts, buckets_of(features, vocabulary), 2**features.hash_bits)
+    counts.sum_duplicates()
+    return counts
 
 
 def inverse_frequencies(
@@ -142,15 +175,12 @@ class Space:
         return len(known)
 
     @cached_property
-    def _counter(self) -> Any:
-        from sklearn.feature_extraction.text import CountVectorizer
-
-        assert self.features is not None
-        return CountVectorizer(vocabulary=self.terms, **_analysis(self.features))
+    def _numbers(self) -> _KnownTerms:
+        return _KnownTerms((term, number) for number, term in enumerate(self.terms or ()))
 
     def transform(self, inputs: Any) -> sparse.csr_matrix:
-        if self.terms is not None:
-            return self.weigh(sparse.csr_matrix(self._counter.transform(inputs)))
+        if self.features is not None and self.terms is not None:
+            return self.weigh(_count(self.features, inputs, self._numbers)[:, : len(self)])
         return self.weigh(self.compact(raw_rows(self.features, inputs)))
 
     def compact(self, raw: sparse.csr_matrix) -> sparse.csr_matrix:

@@ -6,6 +6,7 @@ in small blocks, and each buffer is filled from blocks drawn at random over the 
 
 import tempfile
 from array import array
+from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -29,11 +30,14 @@ class Spool:
         self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (closed by close)
         self._ends = array("q", [0])
         self._width = 1
+        self.counts: Counter[int] = Counter()
 
     def close(self) -> None:
         self._file.close()
 
     def append(self, rows: sparse.csr_matrix, labels: NDArray[np.int32]) -> None:
+        self.counts.update(labels.tolist())
+        self._file.seek(self._ends[-1])
         self._width = max(self._width, rows.shape[1])
         lengths, values = np.diff(rows.indptr), rows.data.view(np.int32)
         blocks = []
@@ -60,7 +64,7 @@ class Spool:
         """One pass over all rows, in buffers of about equal size."""
         order = rng.permutation(len(self._ends) - 1)
         buffers = min(len(order), 1 + self._ends[-1] // (4 * _BUFFER_WORDS))
-        for blocks in np.array_split(order, buffers):
+        for blocks in np.array_split(order, buffers) if buffers else ():
             rows, labels = self._read(np.sort(blocks))
             mixed = rng.permutation(len(labels))
             yield rows[mixed], labels[mixed]

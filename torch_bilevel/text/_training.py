@@ -19,11 +19,12 @@ from torch_bilevel.text._features import (
     Features,
     Space,
     analyser,
-    hash_terms,
+    buckets_of,
     inverse_frequencies,
     learn_terms,
     raw_rows,
 )
+from torch_bilevel.text._fitting import fit_chunks, fit_rows
 from torch_bilevel.text._labels import LabelCensus, canonical_label
 from torch_bilevel.text._model import TextModel
 from torch_bilevel.text._reader import Reader, Rows
@@ -32,7 +33,6 @@ from torch_bilevel.text._table import word_count
 
 STREAM_HASH_BITS = 20
 _SAMPLE_CHARS = 2**21
-_HELD_OUT_SHARE, _HELD_OUT_VALUES = 0.1, 2**19
 
 
 def train(
@@ -80,8 +80,9 @@ def train(
                 f"{reader.name}: svmlight vectors are used as they are, and take no text features"
             )
         job = _Job(reader, features, seed, verbose, options)
-        space, classifier = job.fit_stream() if stream else job.fit_in_memory()
+        space = job.fit_stream() if stream else job.fit_in_memory()
 
+    classifier = job.classifier
     weights = sparse.csr_matrix(np.asarray(classifier.coef_, dtype=np.float32))
     if not weights.nnz:
         warn(f"{reader.name}: no feature earned a weight, so the model always gives one answer")
@@ -138,7 +139,7 @@ def _name_buckets(space: Space, weights: sparse.csr_matrix, texts: list[str]) ->
     wanted = set(space.indices[weights.indices].tolist())
     counts = Counter(chain.from_iterable(map(analyser(space.features), texts)))
     terms = sorted(counts, key=lambda term: (counts[term], term))
-    buckets = hash_terms(space.features, [[], *([term] for term in terms)]).indices.tolist()
+    buckets = buckets_of(space.features, terms).tolist()
     return dict(sorted({b: t for b, t in zip(buckets, terms, strict=True) if b in wanted}.items()))
 
 
@@ -209,7 +210,8 @@ class _Job:
                 yield Rows([""] * count, [label] * count, [place] * count)
             else:
                 warn(
-                    f"{place}: skipped {count_of(count, 'row')} labelled {quote(label)}, since no row with that label has a text"
+                    f"{place}: skipped {count_of(count, 'row')} labelled {quote(label)}, "
+                    "since no row with that label has a text"
                 )
 
     def _number_class_weights(self) -> None:
@@ -249,7 +251,7 @@ class _Job:
         idf = inverse_frequencies(self.features, frequencies, self.census.counts.total())
         return Space(self.features, terms, indices, idf)
 
-    def fit_in_memory(self) -> tuple[Space, Any]:
+    def fit_in_memory(self) -> Space:
         labels: list[str | None] = []
 
         def inputs() -> Iterator[Any]:
@@ -258,7 +260,7 @@ class _Job:
                 yield batch.inputs
 
         if self.features is not None and self.features.hash_bits is None:
-            terms, counts = learn_terms(self.features, chain.from_iterable(inputs()))
+            terms, counts = learn_terms(self.features, inputs())
             space = self._space(np.bincount(counts.indices, minlength=len(terms)), terms, None)
         else:
             parts = [raw_rows(self.features, batch) for batch in inputs()]
@@ -269,58 +271,30 @@ class _Job:
             counts = sparse.vstack([space.compact(part) for part in parts], format="csr")
             del parts
         rows = space.weigh(counts)
-        targets = _numbers(labels, self.classes)
-        # A folder lists its rows in another order than a table does, yet should give one model.
-        fingerprints = rows @ np.random.default_rng(0).random(len(space))
-        order = np.lexsort((targets, fingerprints))
-        return space, self.classifier.fit(rows[order], targets[order])
+        fit_rows(self.classifier, rows, _numbers(labels, self.classes), self.reader.holds_text)
+        return space
 
-    def fit_stream(self) -> tuple[Space, Any]:
+    def fit_stream(self) -> Space:
         rng = np.random.default_rng(self.seed)
-        with closing(Spool()) as training:
-            with closing(Spool()) as unweighted:
-                frequencies = _Frequencies()
-                for batch in self._batches():
-                    rows = raw_rows(self.features, batch.inputs)
-                    frequencies.add(rows)
-                    unweighted.append(rows, _numbers(batch.labels, self.census.counts))
-                space = self._space(frequencies.counts, None, frequencies.indices)
-                # The first pass could only number the classes in the order that it met them.
-                renumbered = _numbers(self.census.counts, self.classes)
-                chunks = (
-                    (space.weigh(space.compact(rows)), renumbered[labels])
-                    for rows, labels in unweighted.shuffled(rng)
-                )
-                held_out, counts = self._hold_out(chunks, training, int(frequencies.counts.sum()))
-            return space, self.classifier.fit_stream(
-                lambda: training.shuffled(rng), counts, held_out
-            )
+        with closing(Spool()) as unweighted:
+            frequencies = _Frequencies()
+            for batch in self._batches():
+                rows = raw_rows(self.features, batch.inputs)
+                frequencies.add(rows)
+                unweighted.append(rows, _numbers(batch.labels, self.census.counts))
+            space = self._space(frequencies.counts, None, frequencies.indices)
+            # The first pass could only number the classes in the order that it met them.
+            renumbered = _numbers(self.census.counts, self.classes)
 
-    def _hold_out(
-        self, chunks: Iterable[Chunk], training: Spool, values: int
-    ) -> tuple[Chunk | None, dict[int, int]]:
-        """Set aside an equal share of each class, and send the rest to ``training``."""
-        counts = np.array([self.census.counts[label] for label in self.classes])
-        share = min(_HELD_OUT_SHARE, _HELD_OUT_VALUES / max(values, counts.sum()))
-        owed = (counts * share).astype(int)
-        if not self.classifier.early_stopping:
-            owed[:] = 0
-        remaining = dict(enumerate((counts - owed).tolist()))
-        held: list[Chunk] = []
-        for rows, labels in chunks:
-            chosen = np.zeros(len(labels), dtype=bool)
-            for label in np.flatnonzero(owed):
-                members = np.flatnonzero(labels == label)[: owed[label]]
-                chosen[members] = True
-                owed[label] -= len(members)
-            if chosen.any():
-                held.append((rows[chosen], labels[chosen]))
-                rows, labels = rows[~chosen], labels[~chosen]
-            training.append(rows, labels)
-        if not held:
-            return None, remaining
-        parts, part_labels = zip(*held, strict=True)
-        return (sparse.vstack(parts, format="csr"), np.concatenate(part_labels)), remaining
+            def chunks() -> Iterator[Chunk]:
+                for rows, labels in unweighted.shuffled(rng):
+                    yield space.weigh(space.compact(rows)), renumbered[labels]
+                unweighted.close()  # frees its disk space before training
+
+            counts = np.array([self.census.counts[label] for label in self.classes])
+            values = int(frequencies.counts.sum())
+            fit_chunks(self.classifier, chunks(), counts, values, self.reader.holds_text, rng)
+        return space
 
 
 def _numbers(labels: Iterable[str | None], classes: Iterable[str]) -> NDArray[np.int32]:

@@ -6,7 +6,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from itertools import islice
 
 from torch_bilevel.text import _limits
 from torch_bilevel.text._columns import Request
@@ -14,12 +14,14 @@ from torch_bilevel.text._errors import DataError
 from torch_bilevel.text._formats.grid import MAX_TITLE_ROWS, familiar_names, filled, grid_table
 from torch_bilevel.text._labels import NUMBER, canonical_label
 from torch_bilevel.text._source import Source
-from torch_bilevel.text._table import Table, profiles, take_sample
+from torch_bilevel.text._table import Table, profiles
 
 # A text is least likely to hold the first of these, so it wins a tie.
 SEPARATORS = {"\t": "tab", "|": "bar", ";": "semicolon", ",": "comma"}
 _BY_SUFFIX = {".csv": ",", ".tsv": "\t", ".tab": "\t", ".psv": "|"}
 _NO_SEPARATOR = "\udfff"  # a lone surrogate, which decoded text cannot hold
+_SAMPLE_CHARS = 2**20
+_UNQUOTED_QUOTE = re.compile(r'(^|\t)[^"\t]+"')
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 
 
@@ -37,57 +39,73 @@ def _parse(
     )
 
 
-class _Reading(NamedTuple):
-    """How much like a table a sample looks under one separator. The best sorts last."""
-
-    has_header: bool
-    regular: bool
-    has_labels: bool
-    expected: bool
-    share: float
-    separator: str
-    rows: list[list[str]]
-    width: int
+def _first_lines(source: Source) -> list[str]:
+    """By size and not by number, since one quoted field may run over thousands of lines."""
+    lines, size = [], 0
+    for line in source.lines():
+        lines.append(line)
+        size += len(line) + 10
+        if size > _SAMPLE_CHARS and len(lines) >= 5:
+            break
+    return lines
 
 
-def _try_separator(lines: list[str], separator: str, suffix: str, request: Request) -> _Reading:
-    readings = []
-    names = request.names()
-    for quoted in (True, False):
-        rows: list[list[str]] = []
-        with suppress(csv.Error):
-            rows.extend(
-                row for row in _parse(lines, separator, quoted, strict=False) if filled(row)
-            )
-        widths = Counter(len(row) for row in rows if len(row) > 1)
-        width, count = (widths.most_common(1) or [(1, 0)])[0]
-        share = count / max(len(rows), 1)
-        regular = share >= 0.6
-        has_header = any(
-            familiar_names(row, names)
-            >= (1 if row is rows[0] and len(row) == width > 1 and regular else 2)
-            and not any("\t" in cell or len(cell) > 200 for cell in row)
-            for row in rows[:MAX_TITLE_ROWS]
+def _sample_rows(lines: list[str], separator: str, quoted: bool) -> list[list[str]]:
+    rows: list[list[str]] = []
+    with suppress(csv.Error):
+        rows.extend(islice(filter(filled, _parse(lines, separator, quoted, strict=False)), 500))
+    return rows
+
+
+class _Reading:
+    """How much like a table the first lines look under one separator."""
+
+    def __init__(self, lines: list[str], separator: str, suffix: str, request: Request) -> None:
+        self.separator = separator
+        self.quoted_rows = _sample_rows(lines, separator, quoted=True)
+        self.rows = max(
+            self.quoted_rows,
+            _sample_rows(lines, separator, quoted=False),
+            key=lambda rows: _usual_width(rows)[1],
         )
-        full = [[cell.strip() for cell in row[:20]] for row in rows[:100] if len(row) == width]
-        has_labels = any(
+        self.width, self.share = _usual_width(self.rows)
+        self.regular = self.share >= 0.6
+        self.expected = self.regular and separator in ("\t", _BY_SUFFIX.get(suffix))
+        self.has_header = self._has_header(request.names())
+        self.has_labels = self.regular and self._has_labels()
+
+    def rank(self) -> tuple[float, ...]:
+        return (
+            self.has_header,
+            self.share >= 0.95,
+            self.regular,
+            self.has_labels,
+            self.expected,
+            self.share,
+        )
+
+    def _has_header(self, names: frozenset[str]) -> bool:
+        for number, row in enumerate(self.quoted_rows[:MAX_TITLE_ROWS]):
+            heads_table = number == 0 and self.regular and len(row) == self.width
+            is_split = not any("\t" in cell or len(cell) > 200 for cell in row)
+            if is_split and familiar_names(row, names) >= (1 if heads_table else 2):
+                return True
+        return False
+
+    def _has_labels(self) -> bool:
+        rows = [
+            [cell.strip() for cell in row[:20]] for row in self.rows[:100] if len(row) == self.width
+        ]
+        return any(
             column.categorical and not re.search('[\t|;,"]', "".join(column.values))
-            for column in profiles(full[len(full) > 2 :], min(width, 20))
+            for column in profiles(rows[1:] if len(rows) > 2 else rows, min(self.width, 20))
         )
-        expected = separator in ("\t", _BY_SUFFIX.get(suffix))
-        readings.append(
-            _Reading(
-                has_header,
-                regular,
-                has_labels and regular,
-                expected and regular,
-                share,
-                separator,
-                rows,
-                width,
-            )
-        )
-    return max(readings, key=lambda reading: reading.share)
+
+
+def _usual_width(rows: list[list[str]]) -> tuple[int, float]:
+    """The commonest number of cells above one, and the share of the rows that have it."""
+    width, count = (Counter(len(row) for row in rows if len(row) > 1).most_common(1) or [(1, 0)])[0]
+    return width, count / max(len(rows), 1)
 
 
 class Delimited:
@@ -97,22 +115,21 @@ class Delimited:
         self, source: Source, request: Request, separator: str | None, quoted: bool | None
     ) -> None:
         self.source, self.request = source, request
-        sample, _ = take_sample(source.lines(), len)
+        sample = _first_lines(source)
         hint = _EXCEL_HINT.fullmatch(sample[0]) if sample else None
         self._skipped = int(hint is not None)
         sample = sample[self._skipped :]
         separator = separator or (hint[1] if hint else None)
-        readings = [
-            _try_separator(sample, s, source.suffix, request) for s in separator or SEPARATORS
-        ]
-        best = max(readings, key=lambda reading: reading[:5])
+        readings = [_Reading(sample, s, source.suffix, request) for s in separator or SEPARATORS]
+        best = max(readings, key=_Reading.rank)
         self._first_line = next((line.strip() for line in sample if line.strip()), "")
-        if separator is None and not self._is_table(best):
-            best = best._replace(separator=_NO_SEPARATOR, width=1)
         self.separator, self._width = best.separator, best.width
-        self._seen = Counter(
-            (i, cell) for row in best.rows for i, cell in enumerate(row) if 0 < len(cell) < 100
-        )
+        if separator is None and not self._is_table(best):
+            self.separator, self._width = _NO_SEPARATOR, 1
+        self._seen: set[tuple[int, str]] = set()
+        for row in best.quoted_rows:
+            if not any("\n" in cell or "\r" in cell for cell in row):
+                self._remember(row)
         self._checks_merges = quoted is None and self.separator == "\t"
         self.quoted = self._quotes_are_syntax() if quoted is None else quoted
 
@@ -207,30 +224,41 @@ class Delimited:
 
     def _quoted_reading_is_better(self) -> bool:
         """Every line is a whole row as it stands, and some hold quotes."""
-        doubt = None
+        joins: list[tuple[int, list[str]]] = []
+        started = False
         try:
             for line, cells, span in self._records(True):
-                if not all(self._is_full(part) for part in span if part.strip()):
+                fits = len(cells) == self._width
+                is_title = not (started or fits) and len(span) == 1 and line <= MAX_TITLE_ROWS
+                started = started or fits
+                if is_title or not all(self._is_full(part) for part in span if part.strip()):
                     continue
-                if (filled(cells) and len(cells) != self._width) or self._swallows_rows(span):
+                if filled(cells) and not fits:
                     return False
-                if self.separator == "\t":
-                    if len(span) > 1:
-                        doubt = doubt or line
-                    elif any('"' in cell and cell[0] != '"' for cell in span[0].split("\t")):
-                        return False  # a writer that quotes would have quoted this one
+                if len(span) > 1:
+                    joins += [(line, span[:50])] if len(joins) < 50 else []
+                elif self.separator == "\t" and _UNQUOTED_QUOTE.search(span[0]):
+                    return False  # a writer that quotes would have quoted that field
+                else:
+                    self._remember(cells)
         except _BadQuote:
             return False
-        if doubt:
-            raise self._ambiguous(doubt)
+        if any(self._swallows_rows(span) for _, span in joins):
+            return False
+        if joins and self.separator == "\t":
+            raise self._ambiguous(joins[0][0])
         return True
+
+    def _remember(self, cells: list[str]) -> None:
+        if len(self._seen) < 100_000:
+            self._seen.update((i, cell) for i, cell in enumerate(cells) if 0 < len(cell) < 50)
 
     def _swallows_rows(self, span: list[str]) -> bool:
         """Whether several lines of one record have a row's shape and a label seen elsewhere."""
         if len(span) == 1:
             return False
         rows = [line.rstrip("\r\n").split(self.separator) for line in span if self._is_full(line)]
-        return sum(any(self._seen[cell] > 1 for cell in enumerate(row)) for row in rows) > 1
+        return sum(not self._seen.isdisjoint(enumerate(row)) for row in rows) > 1
 
     def _ambiguous(self, line: int) -> DataError:
         return DataError(

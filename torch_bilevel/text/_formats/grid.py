@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from torch_bilevel.text import _limits
 from torch_bilevel.text._columns import Request
-from torch_bilevel.text._errors import DataError, Tally, count_of, quote, warn
+from torch_bilevel.text._errors import DataError, Tally, count_of, listing, quote, warn
 from torch_bilevel.text._labels import NUMBER, canonical_label
 from torch_bilevel.text._table import (
     NumberedRows,
@@ -37,6 +37,13 @@ def familiar_names(cells: Sequence[str], names: frozenset[str]) -> int:
     return len({name_key(cell) for cell in cells if len(cell) < 200} & names)
 
 
+def _same_names(cells: Sequence[str], header: Sequence[str]) -> bool:
+    return len(cells) == len(header) and all(
+        len(cell) < len(name) + 9 and cell.strip().lower() == name.lower()
+        for cell, name in zip(cells, header, strict=True)
+    )
+
+
 class _Layout:
     """Judges the first rows of a grid, blank ones left out."""
 
@@ -53,11 +60,11 @@ class _Layout:
             names = self.request.names()
             familiar = {i: familiar_names(self.rows[i], names) for i in self.top}
             for i in self.top:
-                if familiar[i] >= 2 and not self._recurs(i):
+                if familiar[i] >= 2 and familiar[i] > self._recurring(i):
                     return i, True
             starts = self._possible_starts()
             for i in starts:
-                if familiar[i] and not self._recurs(i):
+                if familiar[i] and not self._recurring(i):
                     return i, True
             if self.request.header:
                 return starts[-1], True
@@ -88,18 +95,20 @@ class _Layout:
             )
         )
         later = next(below_details, None)
-        if later is None or self._recurs(later) or any(map(self._recurs, range(first, later))):
+        if (
+            later is None
+            or self._recurring(later)
+            or any(map(self._recurring, range(first, later)))
+        ):
             return [first]
         return [later, first]
 
-    def _recurs(self, index: int) -> bool:
-        """Whether a cell comes again further down its column, as labels do and names do not."""
+    def _recurring(self, index: int) -> int:
+        """How many cells come again further down their column, as labels do and names do not."""
         row = self.rows[index]
-        return any(
-            cell and cell == other
-            for below in self.rows[index + 1 :]
-            if below != row
-            for cell, other in zip(row, below, strict=False)
+        below = [other for other in self.rows[index + 1 :] if not _same_names(other, row)]
+        return sum(
+            any(other[i : i + 1] == [cell] for other in below) for i, cell in enumerate(row) if cell
         )
 
     def _unlike_the_rest(self, index: int) -> bool:
@@ -123,12 +132,21 @@ class _Layout:
         name_for_prose = [
             word_count(c) <= 2 and p.words >= 2 * word_count(c) for c, p in pairs if p.words >= 2
         ]
-        if name_for_prose and all(name_for_prose):
+        looks_like_names = bool(name_for_prose) and all(name_for_prose)
+        # A value found nowhere else, above classes that all repeat, is hardly a class.
+        stands_out = len(row) > 1 and any(
+            min(Counter(p.values).values()) > 1 for _, p in categories
+        )
+        one_word_each = len(below) >= 10 and all(word_count(cell) <= 1 for cell in cells)
+        if stands_out and (looks_like_names or one_word_each):
             return True
-        # A value found nowhere else, above classes that all repeat: a name, or a rare class?
-        if len(below) >= 10 and any(min(Counter(p.values).values()) > 1 for _, p in categories):
-            if all(word_count(cell) <= 2 for cell in cells):
-                return True
+        if looks_like_names and len(row) > 1:
+            warn(
+                f"{self.at(self.lines[index])}: took {listing(cells)} for column names; "
+                "if they are data, pass --no-header"
+            )
+            return True
+        if looks_like_names or (stands_out and len(below) >= 10):
             raise DataError(
                 f"{self.at(self.lines[index])}: cannot tell whether {quote(', '.join(cells), 60)} "
                 "is a header or data; pass --header or --no-header"
@@ -184,12 +202,7 @@ def grid_table(
                 gaps.pop()
             yield from ((gap, [""]) for gap in gaps)
             gaps.clear()
-            if (
-                header
-                and width > 1
-                and cells[0].strip() == header[0]
-                and [c.strip() for c in cells] == header
-            ):
+            if header and width > 1 and _same_names(cells, header):
                 repeats.add(at(line))
                 continue
             if not ragged and (len(cells) < needed or filled(cells[width:])):
