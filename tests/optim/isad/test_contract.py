@@ -140,6 +140,12 @@ def test_a_closure_that_raises_in_the_inner_iteration_changes_nothing():
     assert torch.equal(fit.x, clean.x)
 
 
+def test_an_optimizer_built_on_anothers_groups_starts_afresh():
+    fit = Fit(conditioned(6, 10))
+    fit.run(1)
+    assert tb.ISAD(fit.opt.param_groups, operator=torch.eye(10)).y is None
+
+
 def test_copies_on_other_ranks_are_refused():
     fit = Fit(conditioned(6, 10))
     fit.opt.process_group = object()

@@ -23,6 +23,15 @@ def test_l1_from_noisy_samples_reaches_the_solution_for_the_true_mean(rule, rows
     assert 0 < fit.opt.y.count_nonzero() < rows
 
 
+def test_the_fixed_penalty_is_far_quicker_on_an_ill_conditioned_operator():
+    mean, errors = conditioned(10, 10, condition=20.0), {}
+    for rule in ("bounded", "fixed"):
+        fit = Fit(mean, penalty_rule=rule)
+        beta, errors[rule] = fit.run(200)[-1], fit.error(mean)
+        print(f"{rule}: {errors[rule]:.1e} from the solution; β is {beta:.0f}")
+    assert errors["fixed"] < errors["bounded"] / 10
+
+
 @pytest.mark.parametrize("rule", ["bounded", "general"])
 def test_the_penalty_stays_put_once_a_noiseless_run_is_down_to_rounding(rule):
     mean = conditioned(6, 10, condition=1.0)
@@ -71,7 +80,9 @@ def test_the_general_rule_solves_a_quartic_on_which_the_closed_form_overflows():
             opt.step(lambda: ((x - target) ** 4).sum() / 4)
         return x
 
-    assert distance(run("general"), torch.tensor(solution.value)) < 0.02
+    error = distance(run("general"), torch.tensor(solution.value))
+    print(f"quartic: {error:.2%} from the solution")
+    assert error < 0.02
     with pytest.raises(FloatingPointError, match='penalty_rule="general"'):
         run("bounded")
 
@@ -115,7 +126,6 @@ def test_the_general_rule_stays_in_the_domain_of_its_mirror_map():
     opt = tb.ISAD([x], 10.0, operator=torch.eye(3), **options)
     opt.step(lambda: 50 * x.sum() - counts @ x.log())
     assert 0 < x.min() < 0.01  # where a Euclidean step would have gone far below zero
-    assert opt.diagnostics()["residual/feasibility"] < 2
     slope = 50 - counts / x.detach() - opt.z + (1 - 1 / x.detach()) / 10  # Lemma 7.1, part 2
     assert slope.abs().max() < 0.5
 

@@ -39,9 +39,10 @@ class ISAD(BilevelOptimizer):
         x = (β M̄ᵀM̄ + γI)⁻¹ (M̄ᵀz + β M̄ᵀy + γx − ∇f(x))
         z = z − β (M̄x − y),   then β by the penalty rule
 
-    Under the two adaptive rules, if ``E[M]`` has full row rank and the iterates stay bounded,
-    every cluster point is almost surely critical. :attr:`y` is exactly sparse or feasible, where
-    ``M̄x`` is only nearly so. :class:`BilevelOptimizer` has the common arguments.
+    The paper proves, for the two adaptive rules, that if ``E[M]`` has full row rank and the
+    iterates stay bounded, every cluster point is almost surely critical. Those rules are slow on
+    an ill-conditioned operator. :attr:`y` is exactly sparse or feasible, where ``M̄x`` is only
+    nearly so. :class:`BilevelOptimizer` has the common arguments.
 
     Args:
         lr: ``1/γ``. Except under the general rule, ``γ`` must bound the curvature of ``f``.
@@ -61,6 +62,7 @@ class ISAD(BilevelOptimizer):
 
     Example:
         >>> import torch, torch_bilevel as tb
+        >>> _ = torch.manual_seed(0)
         >>> jumps = torch.eye(4).diff(dim=0)  # seen only through noise
         >>> x, target = torch.zeros(4, requires_grad=True), torch.tensor([0.9, 1.1, 3.1, 2.9])
         >>> opt = tb.ISAD(
@@ -303,6 +305,7 @@ class ISAD(BilevelOptimizer):
                 raise ValueError(f"{min(given)} belongs to the optimizer, and not to one group")
             if self.param_groups:
                 param_group = _checks.as_further_group(param_group, self.param_groups[0])
+            param_group = param_group | {"splitting": ()}  # it may be another optimizer's group
         super().add_param_group(param_group)
 
     def _check_options(self, group: Group) -> None:
