@@ -12,21 +12,8 @@ from sklearn.svm import LinearSVC
 
 from scripts.benchmarks._common import environment, markdown_table
 from scripts.benchmarks._datasets import Split, features
+from scripts.benchmarks._peers import SGD, outcome, svm_search
 from torch_bilevel.linear import SparseClassifier
-
-SVM_GRID = (0.03, 0.1, 0.3, 1, 3, 10, 30)
-SGD_GRID = (1e-6, 3e-6, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3)
-
-
-def svm_search() -> Any:
-    """The L1 SVM's grid search: 7 values, 5 folds, every core."""
-    return GridSearchCV(LinearSVC(penalty="l1", random_state=0), {"C": SVM_GRID}, n_jobs=-1)
-
-
-def outcome(model: Any, data: Split) -> tuple[float, int]:
-    """A fitted model's test accuracy and non-zero weights."""
-    coef = getattr(model, "best_estimator_", model).coef_
-    return model.score(data.test, data.test_labels), np.count_nonzero(coef)
 
 
 def _row(name: str, label: str, models: list[Any], data: Split) -> list[str]:
@@ -45,7 +32,7 @@ def _compare(name: str, data: Split, seeds: range, grid_search: bool) -> list[li
     contenders['`SGDClassifier(penalty="l1")`'] = [sgd]
     contenders['`LinearSVC(penalty="l1")`'] = [LinearSVC(penalty="l1", random_state=0)]
     if grid_search:
-        search = GridSearchCV(sgd, {"alpha": SGD_GRID}, n_jobs=-1)
+        search = GridSearchCV(sgd, {"alpha": SGD.grid}, n_jobs=-1)
         contenders['`SGDClassifier(penalty="l1")`, grid search'] = [search]
         contenders['`LinearSVC(penalty="l1")`, grid search'] = [svm_search()]
     return [_row(name, label, models, data) for label, models in contenders.items()]

@@ -23,6 +23,7 @@ class Conditioner:
 
     def __init__(self, matrix: Any) -> None:
         sample = matrix[:: max(1, matrix.shape[0] // SAMPLE_ROWS)].astype(np.float64)
+        sample.sum_duplicates()
         sample.eliminate_zeros()
         self._columns, self._means, self._factors = _measure(sample)
         self._n_features, self._unit = matrix.shape[1], 1.0

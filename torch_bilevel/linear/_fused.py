@@ -69,12 +69,14 @@ class FusedRun:
 
         tasks: list[Task] = []
         for signs, state, losses in zip(self._signs, self._states, self._losses, strict=True):
-            common = (*data, signs, *settings, state)
+            common = (*data, signs, *settings)
             if problem.method == "irda":
-                own = (self._penalty, np.empty(room, np.uint32), losses)
+                own = (state, self._penalty, np.empty(room, np.uint32), losses)
                 tasks.append(partial(_kernels.dual_averaging, *common, *own))
             else:
-                tasks.append(partial(_kernels.mirror_descent, *common, losses))
+                tasks.append(
+                    partial(_kernels.mirror_descent, *common, state.reshape(4, -1), losses)
+                )
         self.steps += len(steps)
         self._penalty += float(steps[:, 2].sum())
         return tasks

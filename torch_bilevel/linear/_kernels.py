@@ -23,10 +23,12 @@ import numba
 from numba import uint64
 
 from torch_bilevel.linear._lanes import (
+    GATHERED,
     all_zero,
     exp,
     fabs,
     fill,
+    gather_pairs,
     load,
     log,
     maximum,
@@ -35,14 +37,19 @@ from torch_bilevel.linear._lanes import (
     prefetch,
     sqrt,
     store,
+    total,
 )
+
+if getattr(numba.config, "DISABLE_JIT", False):
+    raise ImportError("NUMBA_DISABLE_JIT is set, and the kernels exist only compiled")
 
 HINGE, SQUARED_HINGE, LOGISTIC = range(3)
 EPS = 1e-10  # AdaGrad's
 
 
 def _kernel(function: Callable[..., Any]) -> Any:
-    options = {"nogil": True, "error_model": "numpy"}
+    # The kernels allocate nothing, so they can do without reference counts, which are atomic.
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder can be written: compile in each process.
@@ -85,6 +92,16 @@ def _score(
 ) -> Any:
     """A row's product with the weights of dual averaging, which exist only as θ and √G."""
     width, score = uint64(len(like)), fill(like, 0)
+    if width == 1:  # With one class, the lanes take the row's entries instead.
+        item = like[0]
+        wide = (item, item, item, item, item, item, item, item)
+        sums, wide_threshold = fill(wide, 0), fill(wide, total(threshold))
+        while start + uint64(GATHERED) <= stop:
+            dual, root = gather_pairs(state, indices, start, uint64(3))
+            weight = _shrink(dual, wide_threshold, root + total(ridge))
+            sums = sums + weight * load(data, start, wide)
+            start += uint64(GATHERED)
+        score = score + total(sums)
     for entry in range(start, stop):
         at = indices[entry] * uint64(3) * width
         weight = _shrink(load(state, at, like), threshold, load(state, at + width, like) + ridge)
@@ -229,12 +246,11 @@ def mirror_descent(
     """IRSMD, or IRIG, under the Euclidean map. A step shrinks every weight.
 
     ``state`` holds the iterate, the pending gradient, the average, and a mask that is 0 at a
-    dropped weight and otherwise 1. Each is ``(features + 1, width)`` with the intercept last.
+    dropped weight and otherwise 1. Each is ``(features + 1, width)`` flattened, intercept last.
     """
     data, indices, indptr, labels, weights = rows
     width = uint64(len(like))
-    iterate, gradient, average = state[0].ravel(), state[1].ravel(), state[2].ravel()
-    kept = state[3].ravel()
+    iterate, gradient, average, kept = state[0], state[1], state[2], state[3]
     intercept = uint64(len(iterate)) - width
     real = data.dtype.type
 

@@ -3,6 +3,8 @@
 LLVM does not reliably vectorise a short loop over the classes inside a sparse loop, so the kernels
 name their vectors. Every operation acts on each lane alone and rounds as its scalar form does:
 a class's result does not depend on the classes beside it. The CPU need not have vectors this wide.
+
+Numba's cache watches only the kernels' file: touch that after you edit this one.
 """
 
 import operator
@@ -14,6 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+GATHERED = 8
 _INT = ir.IntType(32)
 
 
@@ -92,6 +95,48 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
         builder.call(function, [address, _INT(0), _INT(3), _INT(1)])
 
     return types.void(array, index), generate
+
+
+@intrinsic
+def gather_pairs(typing_context: Any, array: Any, indices: Any, start: Any, stride: Any) -> Any:
+    """``array.flat[i * stride]`` and the item after it, for the ``GATHERED`` indices from start."""
+    lanes = Lanes(array.dtype, GATHERED)
+    result = types.UniTuple(lanes, 2)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        table = context.make_array(array)(context, builder, args[0]).data
+        listed = builder.gep(context.make_array(indices)(context, builder, args[1]).data, [args[2]])
+        pair = ir.VectorType(context.get_value_type(array.dtype), 2).as_pointer()
+        parts = []
+        for lane in range(GATHERED):
+            index = builder.zext(builder.load(builder.gep(listed, [_INT(lane)])), args[3].type)
+            pointer = builder.gep(table, [builder.mul(index, args[3])])
+            parts.append(builder.load(builder.bitcast(pointer, pair), align=4))
+        while len(parts) > 2:
+            both = range(2 * parts[0].type.count)
+            parts = [_shuffle(builder, *parts[i : i + 2], both) for i in range(0, len(parts), 2)]
+        halves = [_shuffle(builder, *parts, range(first, 2 * GATHERED, 2)) for first in (0, 1)]
+        return context.make_tuple(builder, result, halves)
+
+    return result(array, indices, types.uint64, types.uint64), generate
+
+
+def _shuffle(builder: Any, a: Any, b: Any, picks: range) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(_INT, len(picks))(list(picks)))
+
+
+@intrinsic
+def total(typing_context: Any, value: Any) -> Any:
+    """The sum of the lanes, whose number is a power of two."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (rest,) = args
+        while half := rest.type.count // 2:
+            low, high = (_shuffle(builder, rest, rest, range(i, i + half)) for i in (0, half))
+            rest = builder.fadd(low, high)
+        return builder.extract_element(rest, _INT(0))
+
+    return value.dtype(value), generate
 
 
 @intrinsic

@@ -1,19 +1,22 @@
 """Follow the path from sparse models to dense ones, an epoch at a time."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_bilevel.linear._problem import OUTER_POWER, Problem, Run, Weights
+from torch_bilevel.linear._problem import OUTER_POWER, Array, Problem, Run, Weights
 from torch_bilevel.linear._progress import Progress, Record
 from torch_bilevel.linear._stopping import Selector
-from torch_bilevel.linear._training import Trainer
+from torch_bilevel.linear._training import Trainer, run_all
 
 _MOST_RESTARTS = 5
 _TOO_EARLY = 3  # a path that is at its best by this epoch began too dense
 _AIM = 16  # the epoch at which a restarted path should reach the same λ
 _KEPT_BY_PRUNING = 0.7
+_FEW_ROWS = 2000
+_TRIMMED_SHARE = 0.003
 
 
 class Path(NamedTuple):
@@ -65,6 +68,8 @@ class PathFollower:
         trainer.start(problem)
         # On a few hundred rows the first epochs are erratic, and the folds too noisy to show it.
         settled = min(20, 3_000_000 // trainer.n_rows**2, self.epochs)
+        # On few rows, a quarter of the weights are too small to matter but never reach zero.
+        trim = selector is not None and problem.method == "irda" and trainer.n_rows < _FEW_ROWS
         records: list[Record] = []
         for epoch in range(1, self.epochs + 1):
             trainer.epoch()
@@ -72,9 +77,12 @@ class PathFollower:
                 for run in trainer.runs:
                     self._prune(run, self.max_nonzero, self.epochs - epoch)
             model = trainer.runs[0].weights()
+            _check_finite(model, epoch)
+            if trim:
+                model = model.trimmed(_TRIMMED_SHARE)
             record = self._record(problem, epoch, model)
             if selector:
-                accuracy, smoothed = selector.measure(trainer.held_out_scores())
+                accuracy, smoothed = selector.measure(self._held_out_scores(trim))
                 record = record._replace(score=accuracy, smoothed_score=smoothed)
                 if epoch >= settled and record.nonzero <= (self.max_nonzero or record.nonzero):
                     selector.offer(epoch, model, accuracy, smoothed)
@@ -85,6 +93,18 @@ class PathFollower:
             if selector and selector.should_stop(epoch, grace=2 * _AIM):
                 break
         return Path(problem, records, *(selector.choice if selector else (epoch, model)))
+
+    def _held_out_scores(self, trim: bool) -> Array:
+        """The scores of the held-out rows, end to end, each from a run that has not seen it."""
+        pairs = list(zip(self.trainer.judges, self.trainer.held_out, strict=True))
+        if trim:
+            parts = [
+                run.weights().trimmed(_TRIMMED_SHARE).scores(rows.matrix) for run, rows in pairs
+            ]
+        else:
+            tasks = [partial(run.scores, rows) for run, rows in pairs]
+            parts = run_all(tasks, self.trainer.pool, pairs[0][1])
+        return np.concatenate(parts)
 
     def _prune(self, run: Run, limit: int, epochs_left: int) -> None:
         """Drop the weights that move the scores least: a share an epoch, so the rest can adapt."""
@@ -100,7 +120,7 @@ class PathFollower:
 
     def _record(self, problem: Problem, epoch: int, model: Weights) -> Record:
         run, values = self.trainer.runs[0], model.values.astype(np.float64)
-        record = Record(
+        return Record(
             epoch=epoch,
             lr=float(problem.lr * run.schedule.lr_factor(run.steps - 1)),
             outer_weight=float(run.schedule.penalty(run.steps - 1)),
@@ -108,8 +128,11 @@ class PathFollower:
             outer_value=float(np.abs(values).sum() + problem.l2 / 2 * np.square(values).sum()),
             nonzero=len(values),
         )
-        if not np.isfinite([record.loss, record.outer_value, *model.intercept]).all():
-            raise FloatingPointError(
-                f"training overflowed in epoch {epoch}: lower lr, or scale down X's largest values"
-            )
-        return record
+
+
+def _check_finite(model: Weights, epoch: int) -> None:
+    sizes = np.abs(np.concatenate([model.values, model.intercept]))
+    if not sizes.max() < np.sqrt(np.finfo(sizes.dtype).max):  # h squares them
+        raise FloatingPointError(
+            f"training overflowed in epoch {epoch}: lower lr, or scale down X's largest values"
+        )

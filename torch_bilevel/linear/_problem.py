@@ -39,6 +39,21 @@ class Weights(NamedTuple):
         features, outputs = np.nonzero(weight)
         return cls(features, outputs, weight[features, outputs], intercept.copy())
 
+    def trimmed(self, share: float) -> "Weights":
+        """Without the smallest weights, which together make up ``share`` of the squared norm."""
+        squares = np.square(self.values, dtype=np.float64)
+        ascending = np.sort(squares)
+        kept = ascending[np.cumsum(ascending) > share * ascending.sum()]
+        large = squares >= kept.min(initial=np.inf)
+        return Weights(
+            self.features[large], self.outputs[large], self.values[large], self.intercept
+        )
+
+    def scores(self, matrix: Any) -> Array:
+        weight = np.zeros((matrix.shape[1], len(self.intercept)), self.values.dtype)
+        weight[self.features, self.outputs] = self.values
+        return np.asarray(matrix @ weight + self.intercept)
+
 
 @dataclass(frozen=True)
 class Problem:

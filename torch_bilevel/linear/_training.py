@@ -1,8 +1,7 @@
 """Feed rows to runs: from memory, with cross-validation, or from a stream."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
-from functools import partial
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -26,6 +25,7 @@ class Trainer(Protocol):
     n_rows: int
     runs: list[Run]  # the model's comes first
     held_out: list[Rows]
+    pool: Executor | None
 
     def start(self, problem: Problem) -> None:
         """Begin again from zero."""
@@ -33,14 +33,16 @@ class Trainer(Protocol):
     def epoch(self) -> None:
         """Take every run through its rows once."""
 
-    def held_out_scores(self) -> Array:
-        """The scores of the rows in ``held_out``, end to end."""
+    @property
+    def judges(self) -> list[Run]:
+        """For each part of ``held_out``, a run that does not train on it."""
 
     def column_spreads(self) -> Array:
         """Each column's standard deviation. Known after an epoch."""
 
 
-def _run_all(tasks: list[Callable[[], _T]], pool: Executor | None, rows: Rows) -> list[_T]:
+def run_all(tasks: Sequence[Callable[[], _T]], pool: Executor | None, rows: Rows) -> list[_T]:
+    """The tasks' results, from the pool's threads if ``rows`` are enough work."""
     if pool is None or len(tasks) == 1 or rows.matrix.nnz < _WORTH_A_THREAD:
         return [task() for task in tasks]
     return [future.result() for future in [pool.submit(task) for task in tasks]]
@@ -86,7 +88,7 @@ class InMemory:
         self.n_rows = len(rows.labels)
         self.runs: list[Run] = []
         self.held_out = [rows.take(fold) for fold in folds]
-        self._rows, self._seed, self._new_run, self._pool = rows, seed, new_run, pool
+        self._rows, self._seed, self._new_run, self.pool = rows, seed, new_run, pool
         everything = np.arange(self.n_rows)
         self._subsets = [everything, *(np.delete(everything, fold) for fold in folds)]
         self._spreads: Array | None = None
@@ -106,12 +108,11 @@ class InMemory:
         tasks = []
         for run, order in zip(self.runs, self._orders, strict=True):
             tasks += run.train(self._rows, order)
-        _run_all(tasks, self._pool, self._rows)
+        run_all(tasks, self.pool, self._rows)
 
-    def held_out_scores(self) -> Array:
-        pairs = zip(self.runs[1:], self.held_out, strict=True)
-        tasks: list[Callable[[], Array]] = [partial(run.scores, rows) for run, rows in pairs]
-        return np.concatenate(_run_all(tasks, self._pool, self.held_out[0]))
+    @property
+    def judges(self) -> list[Run]:
+        return self.runs[1:]
 
     def column_spreads(self) -> Array:
         if self._spreads is None:
@@ -134,7 +135,7 @@ class Streamed:
     ) -> None:
         self.n_rows, self.held_out = n_rows, held_out
         self.runs: list[Run] = []
-        self._chunks, self._new_run, self._pool = chunks, new_run, pool
+        self._chunks, self._new_run, self.pool = chunks, new_run, pool
         self._measuring = measure_columns
         self._sums: Array = np.zeros((2, 1))
 
@@ -146,7 +147,7 @@ class Streamed:
         (run,) = self.runs
         seen = 0
         for rows, count in self._whole_batches(run.schedule.batch_size):
-            _run_all(run.train(rows, np.arange(count)), self._pool, rows)
+            run_all(run.train(rows, np.arange(count)), self.pool, rows)
             seen += count
         self._measuring = False
         if seen != self.n_rows:
@@ -155,8 +156,9 @@ class Streamed:
                 "each call must return a fresh iterable over all the rows"
             )
 
-    def held_out_scores(self) -> Array:
-        return self.runs[0].scores(self.held_out[0])
+    @property
+    def judges(self) -> list[Run]:
+        return self.runs
 
     def column_spreads(self) -> Array:
         return _spreads(self._sums, self.n_rows)
