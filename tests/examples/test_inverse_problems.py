@@ -1,5 +1,6 @@
 import math
 
+import inverse_problems
 import pytest
 import torch
 from _inverse_problems import OUTER, PROBLEMS, SIZES, STARTS, TABLE_2
@@ -34,3 +35,14 @@ def test_right_hand_sides_are_those_of_the_integral_equations():
 def test_table_covers_every_setting():
     assert set(TABLE_2) == {(p, start, n) for p in PROBLEMS for start in STARTS for n in SIZES}
     assert TABLE_2["foxgood", 0, 1000] == (8.3e-4, 3.47)
+
+
+def test_example_closes_both_gaps_faster_than_the_rate(tmp_path, capsys):
+    curves = inverse_problems.main(["--sizes", "20", "--steps", "2000", "--out", str(tmp_path)])
+    assert set(curves) == {key for key in TABLE_2 if key[2] == 20}
+    for (name, _, n), curve in curves.items():
+        assert curve.inner[-1] < 2e-3
+        assert curve.outer[-1] < 0.03 * OUTER(PROBLEMS[name](n).x_true)
+        assert curve.slope() < -0.4
+    assert "| Foxgood | 20 | -10 |" in capsys.readouterr().out
+    assert (tmp_path / "gaps.png").stat().st_size

@@ -91,6 +91,7 @@ class Euclidean(Quadratic):
     """``ω(x) = ‖x‖²/2``, under which mirror descent is proximal gradient descent.
 
     Example:
+        >>> import torch
         >>> from torch_bilevel import L1
         >>> Euclidean().prox(torch.tensor([5.0, 0.5, -2.0]), 1.0, L1(), Box(-3, 3))
         tensor([ 3.,  0., -1.])
