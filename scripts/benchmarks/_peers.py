@@ -33,7 +33,6 @@ class Peer(ABC):
     label: str
     package = "scikit-learn"
     grid: tuple[float, ...]
-    threads = -1  # for the grid
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -81,7 +80,7 @@ class Skglm(Peer):
 
 class VowpalWabbit(Peer):
     label, package = "Vowpal Wabbit `--ftrl`", "vowpalwabbit"
-    grid = (30, 15, 8, 4, 2, 1, 0.5)
+    grid = (16, 8, 4, 2.8, 2, 1, 0.5)
     options = "--ftrl --loss_function logistic --ftrl_alpha 1 --ftrl_beta 0.1 --passes 3"
 
     def prepare(self, X: Any, y: Any) -> Any:
@@ -101,6 +100,8 @@ class VowpalWabbit(Peer):
         # A numeric feature name is its own slot. With 18 bits the intercept's is 116,060.
         options = f"{self.options} --l1 {penalty} -b 18 --holdout_off --quiet --cache".split()
         workspace = Workspace(arg_list=[*options, "--data", str(text)])
+        if n_features > 116_060:
+            raise ValueError(f"{n_features} features would collide with the intercept")
         coef = np.array([workspace.get_weight(feature) for feature in range(n_features)])
         intercept = workspace.get_weight(11650396)
         workspace.finish()
@@ -126,7 +127,8 @@ def tuned(peer: Peer, data: Split) -> tuple[Any, float, float]:
     X, y, cut = data.train, data.train_labels, len(data.train_labels) // 5
     part, whole = peer.prepare(X[cut:], y[cut:]), peer.prepare(X, y)
     start = time.perf_counter()
-    pool = Parallel(peer.threads, prefer="threads")
+    # Forked workers inherit what is imported and compiled, so every peer gets every core for free.
+    pool = Parallel(-1, backend="multiprocessing", max_nbytes=None)
     models = pool(delayed(peer.fit)(part, penalty) for penalty in peer.grid)
     best = peer.grid[np.argmax([model.score(X[:cut], y[:cut]) for model in models])]
     searched = time.perf_counter()

@@ -83,7 +83,7 @@ class SparseClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         >>> from torch_bilevel.linear import SparseClassifier
         >>> X = np.random.default_rng(0).normal(size=(1000, 50))
         >>> y = np.where(X[:, 3] > X[:, 7], "up", "down")
-        >>> model = SparseClassifier(random_state=0).fit(X, y)
+        >>> model = SparseClassifier(max_nonzero=2, random_state=0).fit(X, y)
         >>> np.flatnonzero(model.coef_).tolist()
         [3, 7]
     """
