@@ -58,6 +58,7 @@ def test_forms_that_need_no_remark(pairs_of, form):
 
 
 REMARKED = {
+    "above the table, from 'Report'": "Report,\n,\n" + files.delimited(SWAPPED, None),
     "1 row above the table": "Reviews\n" + files.delimited(PAIRS, ("Beitrag", "Thema")),
     "2 rows above the table": "Made,today\nBy,hand\n\n" + files.delimited(PAIRS, ("a", "b")),
     "above the table, from 'Post'": ",Post,Post\n"
@@ -220,6 +221,8 @@ def test_nested_json_fields_have_dotted_names(pairs_of):
         ("a.csv", "id,text\n1,fine\n2,\n3,NA\n", ["fine", "", "NA"]),
         ("a.txt", 'fine, yes\n\n"dull, no\n', ["fine, yes", "", '"dull, no']),
         ("a.txt", "fine, yes\n", ["fine, yes"]),
+        ("a.csv", "fine, yes\ndull, no\n", ["fine, yes", "dull, no"]),
+        ("a.csv", "text,label\nfine,\n,\n\ndull,\n", ["fine", "", "dull"]),
         ("a.jsonl", '{"text": null}\n{}\n{"text": "a"}\n', ["", "", "a"]),
         ("a.json", '["a", "", "b"]', ["a", "", "b"]),
         ("a.csv", "id,text\n", []),

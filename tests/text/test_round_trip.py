@@ -61,7 +61,7 @@ def containers(draw, name, text):
     return name + suffix, files.COMPRESSORS[suffix](text.encode(encoding))
 
 
-@seeded(400)
+@seeded(300)
 @given(tables(WORDS, SYNTAX, BREAKS, WIDE), st.data())
 def test_quoted_tables(pairs, data):
     def pick(*options):

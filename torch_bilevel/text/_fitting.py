@@ -27,7 +27,7 @@ def _probe(width: int) -> NDArray[np.float64]:
 
 
 def _is_long(rows: sparse.csr_matrix) -> NDArray[np.bool_]:
-    return np.diff(rows.indptr) >= _LONG_TEXT_TERMS
+    return np.asarray(np.diff(rows.indptr) >= _LONG_TEXT_TERMS)
 
 
 def fit_rows(

@@ -12,7 +12,7 @@ from torch_bilevel.text import _limits
 from torch_bilevel.text._columns import Request
 from torch_bilevel.text._errors import DataError
 from torch_bilevel.text._formats.grid import MAX_TITLE_ROWS, familiar_names, filled, grid_table
-from torch_bilevel.text._labels import NUMBER, canonical_label
+from torch_bilevel.text._labels import canonical_label
 from torch_bilevel.text._source import Source
 from torch_bilevel.text._table import Table, profiles
 
@@ -150,10 +150,13 @@ class Delimited:
         if self.request.labelled or any(name.isdecimal() for name in self.request.text):
             return True
         # Texts to predict may come one to a line, and have a comma each by chance.
+        line, separator = self._first_line, best.separator
+        if separator != "\t" and line.count(separator) == line.count(f"{separator} ") > 0:
+            return False
         first_row = {
             canonical_label(cell) for row in best.rows[:2] for cell in row if len(cell) < 100
         }
-        numbered = all(NUMBER.fullmatch(row[0]) for row in best.rows[1:]) and len(best.rows) > 1
+        numbered = len(best.rows) > 2 and all(row[0].isdecimal() for row in best.rows[1:])
         repeats = best.has_labels and len(best.rows) >= 10
         marked = best.separator == "\t" or (best.expected and best.share == 1)
         return best.regular and (
@@ -243,10 +246,16 @@ class Delimited:
                     self._remember(cells)
         except _BadQuote:
             return False
-        if any(self._swallows_rows(span) for _, span in joins):
+        swallowing = [line for line, span in joins if self._swallows_rows(span)]
+        # Tab-separated files are often unquoted, and the others seldom: it takes more to be sure.
+        if self.separator != "\t":
+            doubts = swallowing
+        elif swallowing:
             return False
-        if joins and self.separator == "\t":
-            raise self._ambiguous(joins[0][0])
+        else:
+            doubts = [line for line, _ in joins]
+        if doubts:
+            raise self._ambiguous(doubts[0])
         return True
 
     def _remember(self, cells: list[str]) -> None:

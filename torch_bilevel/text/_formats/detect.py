@@ -32,6 +32,8 @@ def detect_format(source: Source, expects_vectors: bool) -> str:
     lines, _ = take_sample((line for line in source.lines() if line.strip()), len)
     if _is_fasttext(lines, named_table):
         return "fasttext"
+    if named_table and not expects_vectors:
+        return "table"
     # A row of zeros is a bare label, which is evidence of nothing.
     rows = [line for line in lines if len(line.split(None, 1)) > 1 and line.lstrip()[0] != "#"]
     if sum(bool(_SVMLIGHT_START.match(row)) for row in rows) > len(rows) / 2:

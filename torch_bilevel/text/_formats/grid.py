@@ -73,9 +73,15 @@ class _Layout:
                 looks_like_names = all(word_count(cell) <= 3 for cell in self.rows[i])
                 if (i == starts[-1] or looks_like_names) and self._unlike_the_rest(i):
                     return i, True
-        # Without a header, only a line that was not split at all can be told from a short row.
-        split = (i for i in self.top if len(self.rows[i]) > 1)
-        return next(split, 0) if self.usual_filled > 1 else 0, False
+        if self.usual_filled == 1:
+            return 0, False
+        return next((i for i in self.top if not self._is_title(i)), 0), False
+
+    def _is_title(self, index: int) -> bool:
+        """With no header below, a lone cell is a title only if unsplit or set off by a gap."""
+        row, (line, *following) = self.rows[index], self.lines[index : index + 2]
+        set_off = bool(following) and following[0] > line + 1 and not self._recurring(index)
+        return len(row) == 1 or (set_off and _extent(row) == 1)
 
     def _possible_starts(self) -> list[int]:
         """Where a header could be, best first. The last is the first row as full as most."""
@@ -185,6 +191,8 @@ def grid_table(
         names = ["", *header] if numbered and len({r[0] for r in body}) == len(body) else header
         needed = _extent(names)
     width = len(names)
+    # Where rows hold nothing but a text, a row of empty cells is an empty text.
+    texts_alone = width == 1 or (not request.labelled and all(filled(row) == 1 for row in body))
 
     def table_rows() -> NumberedRows:
         repeats = Tally("repeating the header, skipped")
@@ -194,12 +202,10 @@ def grid_table(
             if line < lines[start] + has_header:
                 continue
             if not any(map(str.strip, cells)):
-                # In a single column, a blank row above further rows is an empty text.
-                if width == 1:
-                    gaps.append(line)
-                if width > 1 or cells != [""]:
+                is_whole_row = texts_alone and cells == [""] * width
+                if not is_whole_row:
+                    gaps += [line] * (width == 1)  # an empty text too, if more rows follow
                     continue
-                gaps.pop()
             yield from ((gap, [""]) for gap in gaps)
             gaps.clear()
             if header and width > 1 and _same_names(cells, header):
