@@ -10,6 +10,9 @@ from pathlib import Path
 
 import pytest
 
+# Some pages run frameworks, which keep global state. This also enters a temporary folder.
+from tests.integrations.conftest import _isolated  # noqa: F401
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^( *)```(\S*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
@@ -44,8 +47,7 @@ def run_shell(code):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_code_on_a_page_runs(page, monkeypatch):
     module = types.ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", module)  # so that a page's classes can be pickled
     for _, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):

@@ -21,4 +21,5 @@ else:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return sorted([*__getattr__("__all__"), *_SUBPACKAGES, "__version__"])
+        names = _import_module(f"{__name__}._public").__all__
+        return sorted([*names, *_SUBPACKAGES, "__version__"])

@@ -107,7 +107,7 @@ def bound_4_14(t, damping, variance, divergence):
 @pytest.mark.parametrize("policy", ["4.4", "4.14", "4.21"])
 def test_the_mean_error_is_under_the_papers_bound(policy):
     steps, seeds, sigma = 300, 40, 2.0
-    best = np.linalg.lstsq(A, B)[0]
+    best = np.linalg.lstsq(A, B, rcond=None)[0]
     reach = math.ceil(abs(best).max())
     near, far = best @ best / 2, np.square(abs(best) + reach).sum() / 2
     lr, damping = tb.ACSA.optimal_lr(L, sigma, near, steps), tb.ACSA.optimal_damping(sigma, far)

@@ -139,6 +139,17 @@ def test_groups_are_checked(x):
         sgd([{"params": [x], "weight_decay": 0.1}])
 
 
+def test_diagnostics_give_each_groups_latest_step_whatever_a_scheduler_does_next(x):
+    y = nn.Parameter(torch.ones(1))
+    groups = [{"params": x}, {"params": y, "lr": 3.0, "outer_weight": 4.0}]
+    opt = tb.IRSMD(groups, lr=1.0, lr_power=0.5, outer_weight=1.0, outer_power=0.25)
+    for _ in range(16):
+        opt.step(lambda: x.sum() + y.sum())
+    opt.param_groups[0]["lr"] = 0.0
+    names = ["lr", "lr_1", "outer_weight", "outer_weight_1"]
+    assert [opt.diagnostics()[f"schedule/{name}"] for name in names] == [0.25, 0.75, 0.5, 2.0]
+
+
 def test_a_group_added_in_eval_mode_waits_for_train(x):
     opt = sgd([x])
     opt.eval()

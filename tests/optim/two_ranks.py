@@ -17,8 +17,6 @@ from torch.nn.parallel import DistributedDataParallel
 import torch_bilevel as tb
 from tests.optim.registry import METHODS, batch, new_model, penalty
 
-RANK, FOLDER = int(sys.argv[1]), Path(sys.argv[2])
-
 
 class Refused(Exception):
     pass
@@ -222,4 +220,5 @@ def main():
 
 
 if __name__ == "__main__":
+    RANK, FOLDER = int(sys.argv[1]), Path(sys.argv[2])
     main()

@@ -1,5 +1,6 @@
 """The step contract, which every method shares: closures, schedules and diagnostics."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
@@ -156,7 +157,7 @@ class BilevelOptimizer(StatefulOptimizer):
             RuntimeError: In eval mode.
         """
         if torch.compiler.is_compiling():  # the schedules' changing floats would recompile it
-            return torch.compiler.disable(self._step)(closure, outer_closure)
+            return _closures.uncompiled(self._step, closure, outer_closure)
         return self._step(closure, outer_closure)
 
     def _step(self, closure: Closure | None, outer_closure: Closure | None) -> Any:
@@ -230,9 +231,14 @@ class BilevelOptimizer(StatefulOptimizer):
             self._advance(blocks, closure)
         for group in groups:
             group["step"] += 1
+        # A scheduler may change `lr` before anything asks for the diagnostics.
+        self._run.values["step_sizes"] = self._latest(self._step_size)
         for p, state in self.state.items():
             if state:
                 state["frozen"] = not p.requires_grad
+
+    def _latest(self, schedule: Callable[[Group, int], float]) -> list[float]:
+        return [schedule(group, max(group["step"] - 1, 0)) for group in self.param_groups]
 
     def _all_or_nothing(self, groups: list[Group], blocks: list[Block]) -> Any:
         if not any(map(self._may_fail, groups)):
@@ -294,10 +300,12 @@ class BilevelOptimizer(StatefulOptimizer):
             penalties = sum(map(self._regularizer_value, self.param_groups))
             closure_value = values.get("outer")
             report["outer/value"] = penalties + float(0 if closure_value is None else closure_value)
-            for number, group in enumerate(self.param_groups):
-                suffix, latest = f"_{number}" if number else "", max(group["step"] - 1, 0)
-                report[f"schedule/lr{suffix}"] = self._step_size(group, latest)
-                report[f"schedule/outer_weight{suffix}"] = self._outer_weight(group, latest)
+            for name, schedule in (
+                ("lr", values.get("step_sizes") or self._latest(self._step_size)),
+                ("outer_weight", self._latest(self._outer_weight)),
+            ):
+                for number, value in enumerate(schedule):
+                    report[f"schedule/{name}_{number}" if number else f"schedule/{name}"] = value
             nonzero = sum(int(whole(p).count_nonzero()) for p in self._params())
             return {**report, "weights/nonzero": float(nonzero), **self._own_diagnostics()}
 

@@ -5,7 +5,7 @@ The lower bound (5.2) minimises a running mean of minorants of the objective,
 """
 
 import math
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -31,7 +31,7 @@ class Certificate(NamedTuple):
 # Plain data, so that it can sit in a parameter group: `[problem, intercept, lowers, uppers]`.
 # `problem` identifies what is being bounded. The lists hold the prefix sums of `τ · bound_τ`, which
 # give any window in constant time. `uppers` is a step behind, as it waits for the next sample.
-Ledger: TypeAlias = list  # type: ignore[type-arg]
+Ledger: TypeAlias = list[Any]
 
 
 def blank_ledger() -> Ledger:

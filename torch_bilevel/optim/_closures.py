@@ -33,6 +33,13 @@ def call(closure: Closure) -> Any:
         return closure()
 
 
+def _apply(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+uncompiled = torch.compiler.disable(_apply)
+
+
 def call_watched(closure: Closure, params: list[Tensor]) -> tuple[Any, bool]:
     """Call a closure, and also say whether a gradient reached the parameters meanwhile."""
     before = [p.grad for p in params]

@@ -12,6 +12,7 @@ from torch.utils.hooks import RemovableHandle
 
 from torch_bilevel.geometry import AdaGrad, Box, Euclidean, GroupL1
 from torch_bilevel.optim._block import Block, Group, State, working_dtype
+from torch_bilevel.optim._closures import uncompiled
 from torch_bilevel.optim._distributed import is_sharded
 
 if TYPE_CHECKING:
@@ -80,18 +81,17 @@ class LazyWeight:
         return _group_of(self.param, self.optimizer) or {}
 
     def __call__(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(self.__call__)(module, args, kwargs)  # type: ignore[no-any-return]
-        batch = args[0] if args else kwargs.get("input")
+        uncompiled(self._prepare_for, args[0] if args else kwargs.get("input"))
+
+    def _prepare_for(self, batch: object) -> None:
         if not self.stale or not isinstance(batch, Tensor):
-            return None
-        if batch.is_nested:
-            batch = batch.values()
+            return
         if batch.layout == torch.sparse_csr:
-            return self._write(batch.col_indices().long())
-        if batch.is_floating_point():  # a SparseLinear batch in another layout
-            return self.refresh()
-        return self._write(batch.flatten().long())
+            self._write(batch.col_indices().long())
+        elif batch.is_floating_point():  # a SparseLinear batch in another layout
+            self.refresh()
+        else:
+            self._write((batch.values() if batch.is_nested else batch).flatten().long())
 
     def refresh(self, *_: object) -> None:
         """Bring every row up to date."""

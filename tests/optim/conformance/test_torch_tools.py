@@ -128,7 +128,7 @@ def test_a_compiled_step_is_not_compiled_again(method):
     trial = Trial(method)
     step = torch.compile(trial.opt.step, backend="eager")
     trial.run(2, lambda t: step(t.loss))
-    with torch.compiler.set_stance("fail_on_recompile"):
+    with torch._dynamo.config.patch(error_on_recompile=True):
         trial.run(4, lambda t: step(t.loss))
     assert_same_run(trial, Trial(method).run(6))
 
