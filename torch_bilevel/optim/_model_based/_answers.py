@@ -70,7 +70,7 @@ class ModelBased(BilevelOptimizer):
         for ranks in [self.process_group] if mesh is None else mesh.get_all_groups():
             if ranks is not None and params:
                 seed = torch.tensor(group["seed"], device=params[0].device)
-                distributed.all_reduce(seed, distributed.ReduceOp.MAX, group=ranks)
+                distributed.broadcast(seed, distributed.get_global_rank(ranks, 0), ranks)
                 group["seed"] = int(seed)
 
     def _weight(self, group: Group, step: int) -> float:

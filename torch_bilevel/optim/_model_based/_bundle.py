@@ -51,17 +51,33 @@ class Proposal(NamedTuple):
     is_quadratic: bool
 
 
+class _Counted:
+    """Gives the cut at a point, or None where ``f`` is not finite, a limited number of times."""
+
+    def __init__(self, sample: Callable[[Tensor], Cut | None], limit: int) -> None:
+        self.sample, self.limit, self.calls = sample, limit, 0
+
+    def __call__(self, x: Tensor) -> Cut | None:
+        self.calls += 1
+        return self.sample(x)
+
+    @property
+    def is_spent(self) -> bool:
+        return self.calls >= self.limit
+
+
 class Bundle:
     """The centre, and other cuts from the oldest to the newest, as seen from the centre.
 
     Attributes:
         errors: How far each cut lies below ``f`` at the centre.
         weights: Each cut's multiplier in the latest model. The centre has the rest of 1.
+        concavity: The mildest downward bend of ``f`` that a cut has revealed, or 0 if none has.
     """
 
     def __init__(self, centre: Cut) -> None:
         size = len(centre.x)
-        self.centre = centre
+        self.centre, self.concavity = centre, 0.0
         self.capacity = min(max(_ENTRIES // size, _FEWEST_CUTS), _MOST_CUTS)
         self.offsets, self.gradients = centre.x.new_empty(0, size), centre.x.new_empty(0, size)
         self.errors: Array = np.empty(0)
@@ -97,11 +113,28 @@ class Bundle:
 
     def lowering(self, rounding: float) -> Array:
         """How far to lower each cut, going by the concavity that those above ``f`` reveal."""
-        if not (self.errors < -rounding).any():
+        if not self.concavity and not (self.errors < -rounding).any():
             return np.maximum(-self.errors, 0.0)
         distances = as_array(self.offsets.square().sum(1)) + 1e-150
         concavity = float((-(self.errors + rounding) / distances).max())
-        return np.maximum(2 * concavity * distances, -self.errors)
+        if concavity > 0:
+            self.concavity = min(self.concavity or concavity, concavity)
+        return np.maximum(2 * max(concavity, self.concavity) * distances, -self.errors)
+
+    def finds_false_cut(self, sample: _Counted, slack: float) -> bool:
+        """Test the cuts that hold the centre in place, halfway out to their own points.
+
+        A tangent from a concave stretch can cross ``f`` at the centre, and pass for a kink there.
+        Once any concavity is known, distant cuts are lowered and this cannot happen.
+        """
+        for row in () if self.concavity else self.weights.nonzero()[0]:
+            half = self.offsets[row] / 2
+            cut = None if sample.is_spent else sample(self.centre.x + half)
+            height = self.centre.value - self.errors[row] + float(self.gradients[row] @ half)
+            if cut is not None and height > cut.value + slack:
+                self.concavity = (height - cut.value) / (float(half @ half) + 1e-150)
+                return True
+        return False
 
     def propose(self, problem: Subproblem, rounding: float) -> Proposal:
         count = self._quadratic_run()
@@ -170,30 +203,35 @@ def minimise(
         bundle.move_centre(inside)
     penalty, cancellation = problem.value(bundle.centre.x), problem.cancellation()
     reach, decrease, gap = 1.0, 0.0, math.inf
+    counted = _Counted(sample, max_iterations)
 
-    for iteration in range(1, max_iterations + 1):
+    while not counted.is_spent:
         centre, size = bundle.centre, bundle.centre.size
         rounding = precision * size + 4 * DOUBLE * (size + abs(penalty) + cancellation)
         proposal, reach = _propose(bundle, problem, reach, rounding)
         new_penalty = problem.value(proposal.x)
         promised = penalty - new_penalty - proposal.change
         gap = min(gap, _gap(problem, centre, penalty, proposal))
-        trial = sample(proposal.x)
+        trial = counted(proposal.x)
         if trial is None:
             reach /= 10
             continue
         gained = centre.value - trial.value + penalty - new_penalty
-        if gap <= tolerance * decrease + rounding or abs(promised) <= rounding:
+        enough = tolerance * decrease + rounding
+        if gap <= enough or abs(promised) <= rounding:
+            if not proposal.is_quadratic and bundle.finds_false_cut(counted, enough + 4 * rounding):
+                gap = gap if counted.is_spent else math.inf
+                continue
             # A step too short to show in the loss is still taken, unless it shows as worse.
             if gained >= -rounding:
-                return Solution(trial.x, gap - gained, iteration, False)
-            if decrease or iteration > 3:
-                return Solution(centre.x, gap, iteration, False)
+                return Solution(trial.x, gap - gained, counted.calls, False)
+            if decrease or counted.calls > 3:
+                return Solution(centre.x, gap, counted.calls, False)
         if gained > 0.01 * abs(promised):
             bundle.move_centre(trial)
             penalty, decrease = new_penalty, decrease + gained
             # The old bound stands only if f is convex, so the next model gives a new one.
-            gap = math.inf if iteration < max_iterations else gap - gained
+            gap = gap - gained if counted.is_spent else math.inf
             if gained > 0.5 * promised:
                 reach = min(3 * reach, 1.0)
             continue
@@ -203,9 +241,9 @@ def minimise(
         teaches = promised > 0 and promised - gained - lowering > 0.3 * promised
         if is_far or not teaches:
             reach /= 4
-        elif proposal.is_quadratic and iteration > 1:
+        elif proposal.is_quadratic and counted.calls > 1:
             reach /= 1.5
-    return Solution(bundle.centre.x, gap, max_iterations, True)
+    return Solution(bundle.centre.x, gap, counted.calls, True)
 
 
 def _propose(

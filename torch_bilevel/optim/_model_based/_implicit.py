@@ -43,7 +43,7 @@ class Implicit(ModelBased):
     _closure_returns: str
 
     def _solve(self, blocks: list[Block], first: FirstCall, closure: Closure) -> None:
-        """Set up the step's problem, solve it, and call ``_finish``."""
+        """Solve the step's problem, move the blocks, and report."""
         raise NotImplementedError
 
     # Options.
@@ -190,10 +190,13 @@ class Implicit(ModelBased):
                 "or lower lr. This is said once; diagnostics() reports every step's gap",
             )
         problem.move_to(solution.x)
+        self._report(solution.gap, solution.iterations, solution.cut_short)
+
+    def _report(self, gap: float = 0.0, iterations: int = 0, cut_short: bool = False) -> None:
         self._run.values["solver"] = {
-            "solver/gap": max(solution.gap, 0.0),
-            "solver/iterations": float(solution.iterations),
-            "solver/cut_short": float(solution.cut_short),
+            "solver/gap": max(gap, 0.0),
+            "solver/iterations": float(iterations),
+            "solver/cut_short": float(cut_short),
         }
 
     def _warn_once(self, topic: str, message: str) -> None:

@@ -1,5 +1,6 @@
 """The stochastic prox-linear method: a convex loss of linearised residuals."""
 
+import math
 from numbers import Real
 from typing import Any
 
@@ -15,7 +16,11 @@ from torch_bilevel.optim._model_based._dual import Dual
 from torch_bilevel.optim._model_based._implicit import FirstCall, Implicit
 from torch_bilevel.optim._model_based._jacobian import GraphJacobian, Jacobian, as_array
 from torch_bilevel.optim._model_based._losses import LOSSES, Loss
-from torch_bilevel.optim._model_based._subproblem import Subproblem
+from torch_bilevel.optim._model_based._subproblem import (
+    Subproblem,
+    is_affine,
+    outer_gradient_and_adapt,
+)
 from torch_bilevel.optim._options import require_choice
 
 
@@ -144,18 +149,45 @@ class ProxLinear(Implicit):
             problem = Subproblem.around(blocks)
             residuals, jacobian = as_array(first.result), GraphJacobian(first.result, problem)
             dual = Dual(problem, self._loss(len(residuals)), residuals, jacobian, problem.origin)
-            solution = dual.solve(*self._limits(jacobian.precision))
+            self._finish(problem, dual.solve(*self._limits(jacobian.precision)))
+            return
+        # Without an inner gradient only the outer objective moves, and no value is needed.
+        residual, loss = self._number(first.result) if first else 0.0, self._loss(1)
+        self._require_finite_loss(residual)
+        residuals = np.array([residual])
+        slope = float(loss.subgradient(residuals)[0])
+        if all(map(is_affine, blocks)):
+            _truncated_step(blocks, loss, residual, slope)
+            self._report()
         else:
-            # Without an inner gradient only the outer objective moves, and no value is needed.
-            residuals, loss = (
-                np.array([self._number(first.result) if first else 0.0]),
-                self._loss(1),
-            )
-            self._require_finite_loss(residuals[0])
-            problem = Subproblem.around(blocks, float(loss.subgradient(residuals)[0]))
+            problem = Subproblem.around(blocks, slope)
             row = Jacobian(problem.gather(first)[None])
-            solution = Dual(problem, loss, residuals, row, problem.origin).solve_one()
-        self._finish(problem, solution)
+            self._finish(problem, Dual(problem, loss, residuals, row, problem.origin).solve_one())
+
+
+def _truncated_step(blocks: list[Block], loss: Loss, residual: float, slope: float) -> None:
+    """The closed form for one residual: a gradient step whose length is the dual's maximiser."""
+    curvature, directions = loss.curvature, []
+    for block in blocks:
+        outer, gradient = outer_gradient_and_adapt(block, slope), block.gather(block.inner)
+        direction = gradient / block.metric if block.adaptive else gradient
+        curvature += block.step_size * _dot(gradient, direction)
+        if outer is not None:
+            drift = outer / block.metric if block.adaptive else outer
+            residual -= block.step_size * block.outer_weight * _dot(gradient, drift)
+            block.move_to(block.x.sub(drift, alpha=block.step_size * block.outer_weight))
+        directions.append(direction)
+    multiplier = float(loss.project(np.array([residual / curvature]))[0]) if curvature else 0.0
+    for block, direction in zip(blocks, directions, strict=True):
+        block.move_to(block.x.sub(direction, alpha=block.step_size * multiplier))
+
+
+def _dot(a: Tensor, b: Tensor) -> float:
+    """An inner product, taken again in double precision if it may have left the range."""
+    product = float(a.flatten() @ b.flatten())
+    if 1e-25 < abs(product) < math.inf or a.dtype == torch.float64 or not a.any():
+        return product
+    return _dot(a.double(), b.double())
 
 
 def _is_batch(result: object) -> bool:

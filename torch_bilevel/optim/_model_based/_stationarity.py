@@ -1,6 +1,7 @@
 """The stationarity measure for non-smooth, nonconvex objectives."""
 
 import warnings
+from typing import Any
 
 import torch
 from torch.optim.optimizer import ParamsT
@@ -50,7 +51,7 @@ def stationarity(
     if isinstance(params, torch.optim.Optimizer):
         raise TypeError("stationarity takes parameters or groups: pass opt.param_groups")
     require_positive(envelope=envelope)
-    given = params if isinstance(params, torch.Tensor) else list(params)
+    given: Any = params if isinstance(params, torch.Tensor) else list(params)
     if isinstance(given, list):
         given = [_objective_of(each) if isinstance(each, dict) else each for each in given]
     probe = _Probe(
@@ -81,6 +82,8 @@ def stationarity(
 
 def _objective_of(group: Group) -> Group:
     """The part of a group that defines the objective, without its schedule."""
+    if group.get("method") == "ISAD":
+        raise ValueError("ISAD's geometry acts on operator @ x, which stationarity cannot measure")
     kept = ("params", "outer_weight", "weak_convexity", *GEOMETRY)
     objective = {name: group[name] for name in kept if name in group}
     if "outer_weight" in group:

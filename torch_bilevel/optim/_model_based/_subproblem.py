@@ -58,14 +58,25 @@ class _Term:
             outer += float((self.outer * (x - self.origin)).sum())
         return self.block.outer_weight * outer + self.divergence(x) / self.block.step_size
 
-    @property
-    def is_quadratic(self) -> bool:
-        return type(self.block.mirror) in (Euclidean, AdaGrad)
 
-    @property
-    def is_affine(self) -> bool:
-        group = self.block.group
-        return self.is_quadratic and group["regularizer"] is None and group["constraint"] is None
+def _is_quadratic(block: Block) -> bool:
+    return type(block.mirror) in (Euclidean, AdaGrad)
+
+
+def is_affine(block: Block) -> bool:
+    """Whether the block's prox is an affine map."""
+    group = block.group
+    return _is_quadratic(block) and group["regularizer"] is None and group["constraint"] is None
+
+
+def outer_gradient_and_adapt(block: Block, slope: float) -> Tensor | None:
+    """Return ``g_h`` if there is one, after AdaGrad has taken in ``slope · g_f + λ g_h``."""
+    has_outer = bool(block.outer) and any(p in block.outer for p in block.params)
+    outer = block.gather(block.outer) if has_outer else None
+    if block.adaptive:
+        gradient = slope * block.gather(block.inner)
+        block.adapt(gradient if outer is None else gradient + block.outer_weight * outer)
+    return outer
 
 
 @dataclass
@@ -89,14 +100,10 @@ class Subproblem:
 
     @classmethod
     def around(cls, blocks: list[Block], slope: float = 1.0) -> "Subproblem":
-        """Set up a step, where AdaGrad first takes in ``slope · g_f + λ g_h``."""
+        """Set up a step. ``slope`` turns the inner gradient into the loss's, for AdaGrad."""
         terms, anchors, step_sizes = [], [], []
         for block in blocks:
-            has_outer = bool(block.outer) and any(p in block.outer for p in block.params)
-            outer = block.gather(block.outer) if has_outer else None
-            if block.adaptive:
-                gradient = slope * block.gather(block.inner)
-                block.adapt(gradient if outer is None else gradient + block.outer_weight * outer)
+            outer = outer_gradient_and_adapt(block, slope)
             metric = block.metric.double() if block.adaptive else None
             term = _Term(block, block.x.to(torch.float64, copy=True), metric, outer)
             anchor = term.to_dual(term.origin)
@@ -106,7 +113,7 @@ class Subproblem:
             anchors.append(anchor)
             step_sizes.append(torch.full_like(anchor, block.step_size))
         compliance = None
-        if all(term.is_affine for term in terms):
+        if all(map(is_affine, blocks)):
             pairs = zip(terms, step_sizes, strict=True)
             compliance = _flat([s if t.metric is None else s / t.metric for t, s in pairs])
         origin = _flat([term.origin for term in terms])
@@ -172,7 +179,7 @@ class Subproblem:
         return sum(
             float(((term.to_dual(x) * x).abs() + x.abs()).sum()) / term.block.step_size
             for term, x in self._pieces(self.origin)
-            if not term.is_quadratic
+            if not _is_quadratic(term.block)
         )
 
     def starts_inside(self) -> bool:
