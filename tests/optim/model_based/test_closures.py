@@ -173,6 +173,21 @@ def test_bad_options(method, x, options, match):
         method([x], **options)
 
 
+class Integers(tb.Constraint):
+    def project(self, x):
+        return x.round()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_users_nonconvex_part_is_exact_or_warns():
+    x = torch.zeros(1, requires_grad=True)
+    opt = tb.ProxLinear([x], lr=10.0, constraint=Integers())
+    opt.step(lambda: x - 2)
+    assert x.item() == 2
+    with pytest.warns(RuntimeWarning, match="Integers.* may not be convex"):
+        opt.step(lambda: x - 3.7)
+
+
 def test_the_loss_is_one_for_all_the_groups(x):
     with pytest.raises(ValueError, match="loss must be one of"):
         tb.ProxLinear([x], loss="huber")

@@ -64,6 +64,10 @@ class Dual:
         before = self.loss.value(self.c)
         best, steps, gained = (self.gap, self.x, self.z), self._steps(max_iterations), True
         while True:
+            if not math.isfinite(self.gap):
+                raise FloatingPointError(
+                    "the linearised residuals overflowed, so no step was taken"
+                )
             change = np.abs(self.z - self.c)
             rounding = self.loss.value(2 * self.jacobian.precision * change)
             if self.gap <= tolerance * abs(before - self.loss.value(self.z)) + rounding:

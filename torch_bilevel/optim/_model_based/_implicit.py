@@ -18,6 +18,8 @@ from torch_bilevel.optim._model_based._subproblem import Solution, Subproblem
 from torch_bilevel.optim._options import require
 from torch_bilevel.optim._stateful import is_ours
 
+_PARTS = ("regularizer", "constraint")
+
 
 class FirstCall(dict[Tensor, Tensor]):
     """The inner gradient, which carries to the update whatever else the closure's call gave.
@@ -71,8 +73,8 @@ class Implicit(ModelBased):
 
     def _check_geometry(self, group: Group) -> None:
         super()._check_geometry(group)
-        # A user's own part is let through: if it is not convex, the gap stays open and shows it.
-        for part in (group["regularizer"], group["constraint"]):
+        # A user's own part is let through: where it is not convex, the gap stays open and warns.
+        for part in (group[name] for name in _PARTS):
             if part is None or part.convex or not is_ours(type(part)):
                 continue
             way_out = "use SMD, or a convex one"
@@ -189,8 +191,22 @@ class Implicit(ModelBased):
                 f"{solution.gap:.3g}, and took its best point. Raise max_iterations or tolerance, "
                 "or lower lr. This is said once; diagnostics() reports every step's gap",
             )
+        else:
+            self._check_gap_closed(problem, solution.gap)
         problem.move_to(solution.x)
         self._report(solution.gap, solution.iterations, solution.cut_short)
+
+    def _check_gap_closed(self, problem: Subproblem, gap: float) -> None:
+        """A closed gap proves a step exact, even with a part that is not known to be convex."""
+        for part in (group[name] for group in self.param_groups for name in _PARTS):
+            if part is not None and not part.convex and not is_ours(type(part)):
+                share = max(self._limits(problem.precision)[0], problem.precision**0.5)
+                if gap > share * (abs(float(self._run.values.get("inner") or 0)) + share):
+                    self._warn_once(
+                        "gap",
+                        f"{self._method}'s step is inexact, with a gap of {gap:.3g}: {part} may "
+                        "not be convex. SMD is exact with any regularizer or constraint",
+                    )
 
     def _report(self, gap: float = 0.0, iterations: int = 0, cut_short: bool = False) -> None:
         self._run.values["solver"] = {

@@ -109,7 +109,7 @@ class Largest(Loss):
     """``max z``, which makes a model of cutting planes. Only Newton steps are taken on it."""
 
     def subgradient(self, z: Array) -> Array:
-        return (np.arange(self.count) == z.argmax()).astype(np.float64)
+        return np.eye(1, self.count, int(z.argmax())).ravel()
 
     def project(self, u: Array) -> Array:
         """Mend the rounding of a point of the simplex."""
@@ -117,7 +117,7 @@ class Largest(Loss):
         return kept / float(kept.sum())
 
     def movable(self, u: Array, ascent: Array) -> Rows:
-        return ((u > 0) | (ascent > ascent[u > 0].min())).nonzero()[0]
+        return np.flatnonzero((u > 0) | (ascent > ascent[u > 0].min()))
 
     def newton_step(self, u: Array, ascent: Array, hessian: Array) -> Array:
         return step_in_box(hessian, ascent, -u, np.full_like(u, np.inf), keep_sum=True)
