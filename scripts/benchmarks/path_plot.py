@@ -30,6 +30,11 @@ def _our_run(data: Split) -> tuple[Points, Points]:
     return path, [outcome(model, data)]
 
 
+def _capped(data: Split) -> Points:
+    models = [SparseClassifier(max_nonzero=limit, random_state=0) for limit in (250, 500, 1000)]
+    return [outcome(model.fit(data.train, data.train_labels), data) for model in models]
+
+
 def _grids(data: Split, names: Sequence[str]) -> dict[str, Points]:
     grids = {}
     with tempfile.TemporaryDirectory() as folder:
@@ -40,7 +45,9 @@ def _grids(data: Split, names: Sequence[str]) -> dict[str, Points]:
     return grids
 
 
-def _draw(title: str, path: Points, chosen: Points, grids: dict[str, Points]) -> Figure:
+def _draw(
+    title: str, path: Points, chosen: Points, capped: Points, grids: dict[str, Points]
+) -> Figure:
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes = figure.subplots()
 
@@ -50,6 +57,7 @@ def _draw(title: str, path: Points, chosen: Points, grids: dict[str, Points]) ->
 
     plot(path, "-", "SparseClassifier: the epochs of one run", color="C3", linewidth=2.5, zorder=3)
     plot(chosen, "*", "the epoch it chose", color="C3", markersize=16, mec="white", zorder=4)
+    plot(capped, "P", "with max_nonzero: one fit each", color="C3", markersize=7, zorder=4)
     for (label, points), look in zip(grids.items(), ("oC0", "sC2", "^C4", "DC7"), strict=False):
         plot(points, f"{look}:", f"{label}: {len(points)} fits", markersize=5, linewidth=1)
     best = max(accuracy for points in (path, *grids.values()) for accuracy, _ in points)
@@ -73,12 +81,13 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     data = features(args.set)
     path, chosen = _our_run(data)
-    grids = _grids(data, args.peers)
+    capped, grids = _capped(data), _grids(data, args.peers)
     title = f"{_TITLES[args.set]}, {len(data.train_labels):,} training reviews"
     args.out.parent.mkdir(parents=True, exist_ok=True)
-    _draw(title, path, chosen, grids).savefig(args.out, dpi=130)
+    _draw(title, path, chosen, capped, grids).savefig(args.out, dpi=130)
 
-    curves = {"`SparseClassifier`, by epoch": path, "its choice": chosen, **grids}
+    curves = {"`SparseClassifier`, by epoch": path, "its choice": chosen}
+    curves |= {"with `max_nonzero`": capped, **grids}
     rows = [[name, ", ".join(f"{a:.4f} / {n:,}" for a, n in line)] for name, line in curves.items()]
     print(markdown_table(["Model", "Test accuracy / weights"], rows), end="\n\n")
     print(environment(*dict.fromkeys(["numba", *(PEERS[name].package for name in args.peers)])))

@@ -35,7 +35,7 @@ _COUNT = Interval(Integral, 1, None, closed="left")
 _NOT_NEGATIVE = Interval(Real, 0, None, closed="left")
 
 
-class SparseClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
+class SparseClassifier(ClassifierMixin, BaseEstimator):
     """A linear classifier with few non-zero weights, and no penalty to search for.
 
     Each class against the rest, it steps on::
@@ -166,7 +166,7 @@ class SparseClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
             conditioner = Conditioner(matrix)
             weights = (rows.weights / rows.weights.mean()).astype(matrix.dtype)
             rows = Rows(conditioner.transform(matrix), rows.labels, weights)
-            problem = self._problem(*matrix.shape, matrix.dtype, conditioner)
+            problem = self._problem(len(weights), len(columns), matrix.dtype, conditioner)
 
             seed = int(check_random_state(self.random_state).randint(2**31 - 1))
             folds = []
@@ -192,7 +192,7 @@ class SparseClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         with self._fitting() as (new_run, pool):
             stream = _inputs.Stream(epoch, class_counts, self.class_weight)
             self.classes_, self.n_features_in_ = stream.classes, stream.n_features
-            vars(self).pop("feature_names_in_", None)
+            self.__dict__.pop("feature_names_in_", None)
             trainer = Streamed(
                 stream.chunks,
                 stream.n_rows,

@@ -114,7 +114,7 @@ class Stream:
                 break
         if not head:
             raise ValueError("epoch() gave no rows")
-        self.n_features, self.dtype = self._first.shape[1], self._first.dtype
+        self.n_features, self.dtype = head[0].matrix.shape[1], head[0].matrix.dtype
         self.conditioner = Conditioner(stack(head).matrix[:SAMPLE_ROWS])
         self._begun: Iterator[Rows] | None = chain(head, rest)
 

@@ -49,7 +49,7 @@ EPS = 1e-10  # AdaGrad's
 
 def _kernel(function: Callable[..., Any]) -> Any:
     # The kernels allocate nothing, so they can do without reference counts, which are atomic.
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder can be written: compile in each process.
@@ -84,8 +84,8 @@ def _score(
     like: Any,
     data: Any,
     indices: Any,
-    start: int,
-    stop: int,
+    start: Any,
+    stop: Any,
     state: Any,
     threshold: Any,
     ridge: Any,

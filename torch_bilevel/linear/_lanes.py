@@ -12,15 +12,16 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 GATHERED = 8
 _INT = ir.IntType(32)
+intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic  # callers omit the context
 
 
-class Lanes(types.Type):  # type: ignore[misc]
+class Lanes(types.Type):
     """The Numba type of ``width`` floats in one register."""
 
     def __init__(self, dtype: Any, width: int) -> None:
@@ -29,10 +30,10 @@ class Lanes(types.Type):  # type: ignore[misc]
 
 
 @register_model(Lanes)
-class _Model(models.PrimitiveModel):  # type: ignore[misc]
+class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.width))  # type: ignore[no-untyped-call]
 
 
 def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -114,8 +115,12 @@ def gather_pairs(typing_context: Any, array: Any, indices: Any, start: Any, stri
             parts.append(builder.load(builder.bitcast(pointer, pair), align=4))
         while len(parts) > 2:
             both = range(2 * parts[0].type.count)
-            parts = [_shuffle(builder, *parts[i : i + 2], both) for i in range(0, len(parts), 2)]
-        halves = [_shuffle(builder, *parts, range(first, 2 * GATHERED, 2)) for first in (0, 1)]
+            parts = [
+                _shuffle(builder, parts[i], parts[i + 1], both) for i in range(0, len(parts), 2)
+            ]
+        halves = [
+            _shuffle(builder, parts[0], parts[1], range(first, 2 * GATHERED, 2)) for first in (0, 1)
+        ]
         return context.make_tuple(builder, result, halves)
 
     return result(array, indices, types.uint64, types.uint64), generate
@@ -163,7 +168,7 @@ def _lanewise(function: Any, arity: int, emit: Callable[..., Any]) -> Any:
         return emit(builder, *(_broadcast(context, builder, *pair, lanes) for pair in pairs))
 
     # Numba reads the typer's signature, and cannot bind one with *args.
-    typers = {1: lambda a: result_type(a), 2: lambda a, b: result_type(a, b)}
+    typers: dict[int, Any] = {1: lambda a: result_type(a), 2: lambda a, b: result_type(a, b)}
     type_callable(function)(lambda context: typers[arity])
     lower_builtin(function, Lanes, *[types.Any] * (arity - 1))(generate)
     return function

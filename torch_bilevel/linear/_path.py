@@ -11,7 +11,7 @@ from torch_bilevel.linear._progress import Progress, Record
 from torch_bilevel.linear._stopping import Selector
 from torch_bilevel.linear._training import Trainer, run_all
 
-_MOST_RESTARTS = 5
+_MOST_RESTARTS = 8
 _TOO_EARLY = 3  # a path that is at its best by this epoch began too dense
 _AIM = 16  # the epoch at which a restarted path should reach the same λ
 _KEPT_BY_PRUNING = 0.7
@@ -43,17 +43,22 @@ class PathFollower:
         too_early = min(_TOO_EARLY, aim // 2) if self.restart else 0
         # Each restart trusts the held-out rows a little further, so it takes more of them.
         most_restarts = min(_MOST_RESTARTS, (self.trainer.n_rows // 500).bit_length())
-        to_match, restarts = 0.0, 0
-        while True:
+        to_match = 0.0
+        paths = []
+        for restarts in range(most_restarts + 1):
             selector = self._selector(to_match)
             final_from = too_early + 1 if restarts < most_restarts else 0
             path = self._follow_once(problem, selector, final_from)
+            if path is None:
+                break
+            paths.append(path)
             if not selector or not selector.has_learnt or selector.first_good_epoch >= final_from:
-                self.progress.publish(path.records)
-                return path
+                break
             factor = (aim / selector.first_good_epoch) ** OUTER_POWER
             problem = replace(problem, strength=problem.strength * factor)
-            to_match, restarts = max(to_match, selector.best), restarts + 1
+            to_match = max(to_match, selector.best)
+        self.progress.publish(paths[-1].records)
+        return paths[-1]
 
     def _selector(self, to_match: float) -> Selector | None:
         if not self.trainer.held_out:
@@ -62,8 +67,13 @@ class PathFollower:
         weights = np.concatenate([rows.weights for rows in self.trainer.held_out])
         return Selector(labels, weights, self.trainer.n_rows, to_match)
 
-    def _follow_once(self, problem: Problem, selector: Selector | None, final_from: int) -> Path:
-        """One path. Once its first good epoch reaches ``final_from``, no restart will follow."""
+    def _follow_once(
+        self, problem: Problem, selector: Selector | None, final_from: int
+    ) -> Path | None:
+        """One path, or None if it never matches the one before.
+
+        Once its first good epoch reaches ``final_from``, no restart will follow.
+        """
         trainer = self.trainer
         trainer.start(problem)
         # On a few hundred rows the first epochs are erratic, and the folds too noisy to show it.
@@ -88,11 +98,12 @@ class PathFollower:
                     selector.offer(epoch, model, accuracy, smoothed)
             records.append(record)
             self.progress.advance(record)
-            if not selector or selector.first_good_epoch >= final_from:
+            if not selector or (selector.choice and selector.first_good_epoch >= final_from):
                 self.progress.publish(records)
             if selector and selector.should_stop(epoch, grace=2 * _AIM):
                 break
-        return Path(problem, records, *(selector.choice if selector else (epoch, model)))
+        choice = selector.choice if selector else (epoch, model)
+        return None if choice is None else Path(problem, records, *choice)
 
     def _held_out_scores(self, trim: bool) -> Array:
         """The scores of the held-out rows, end to end, each from a run that has not seen it."""

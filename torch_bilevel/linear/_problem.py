@@ -80,7 +80,7 @@ class Problem:
 
     def signs(self) -> Array:
         """For each class, its target at each output: +1 or -1."""
-        signs = 2 * np.eye(self.n_classes, dtype=self.dtype) - 1
+        signs: Array = 2 * np.eye(self.n_classes, dtype=self.dtype) - 1
         return signs[:, -self.n_outputs :]
 
 

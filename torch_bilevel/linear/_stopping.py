@@ -1,6 +1,7 @@
 """Choose a point on the path from held-out rows, and know when no better one is coming."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,12 @@ def margins(scores: Array, labels: Array) -> Array:
     others = scores.copy()
     others[own] = -np.inf
     return np.asarray(scores[own] - others.max(axis=1))
+
+
+class _Candidate(NamedTuple):
+    epoch: int
+    score: float
+    model: Weights
 
 
 class Selector:
@@ -39,7 +46,7 @@ class Selector:
         # Few rows give a noisy score and cheap epochs, so look further.
         self._least_epochs = min(50, 20_000 // n_rows)
         self._to_match = to_match
-        self._candidates: list[tuple[int, float, Weights]] = []
+        self._candidates: list[_Candidate] = []
         self.best = 0.0
         self.has_learnt = False
 
@@ -51,15 +58,17 @@ class Selector:
         return min(_TOLERANCE, math.sqrt(variance / rows) / 2)
 
     @property
-    def choice(self) -> tuple[int, Weights]:
-        """The chosen epoch and its model."""
-        epoch, _, model = min(self._candidates, key=lambda entry: (len(entry[2].values), -entry[1]))
-        return epoch, model
+    def choice(self) -> tuple[int, Weights] | None:
+        """The chosen epoch and its model, or None while an earlier path is clearly better."""
+        bar = self._to_match - self.tolerance
+        good = [entry for entry in self._candidates if entry.score >= bar]
+        best = min(good, key=lambda entry: (len(entry.model.values), -entry.score), default=None)
+        return None if best is None else (best.epoch, best.model)
 
     @property
     def first_good_epoch(self) -> int:
         """The first epoch as good as the best, or 0 if none was offered. It never decreases."""
-        return self._candidates[0][0] if self._candidates else 0
+        return self._candidates[0].epoch if self._candidates else 0
 
     def measure(self, scores: Array) -> tuple[float, float]:
         """The held-out rows' accuracy, and its smoothed form."""
@@ -74,16 +83,14 @@ class Selector:
         self.has_learnt |= bool(accuracy > self._guessing + self.tolerance)
         size = len(model.values)
         if not any(s >= smoothed and len(m.values) <= size for _, s, m in self._candidates):
-            self._candidates.append((epoch, smoothed, model))
+            self._candidates.append(_Candidate(epoch, smoothed, model))
         bar = self.best - self.tolerance
-        self._candidates = [entry for entry in self._candidates if entry[1] >= bar]
+        self._candidates = [entry for entry in self._candidates if entry.score >= bar]
 
     def should_stop(self, epoch: int, grace: int) -> bool:
         """Whether to stop. A path that lags an earlier one is given ``grace`` epochs."""
         # A flat start, with everything in the largest class, is not a peak.
-        if not self.has_learnt or (
-            self.best < self._to_match - self.tolerance / 2 and epoch < grace
-        ):
+        if not self.has_learnt or (self.choice is None and epoch < grace):
             return False
         # A narrower tolerance than the choice's, so that a slow climb is followed to its top.
         bar = self.best - self.tolerance / 3

@@ -92,12 +92,15 @@ class TorchRun:
 
     def _forward(self, matrix: Any) -> Tensor:
         matrix.sum_duplicates()
-        parts = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
+        starts, columns, data = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
         with quiet_csr():
-            batch = torch.sparse_csr_tensor(*parts, size=matrix.shape, check_invariants=False)
+            batch = torch.sparse_csr_tensor(
+                starts, columns, data, matrix.shape, check_invariants=False
+            )
         if self._kept is None:
             return self._model(batch)  # type: ignore[no-any-return]
-        return batch @ (self._model.weight * self._kept) + self._model.bias
+        weight, bias = self._model.parameters()
+        return batch @ (weight * self._kept) + bias
 
     @torch.no_grad()
     def _answer(self) -> tuple[Array, Array]:
