@@ -1,5 +1,7 @@
 """What ProxLinear and ProxPoint ask of a closure, and what they refuse."""
 
+import itertools
+
 import pytest
 import torch
 
@@ -94,6 +96,15 @@ def test_a_wrong_closure_is_told_what_is_needed(method, x, wrong, kind, match):
     opt = method([x], mirror=tb.AdaGrad(), output="sampled")
     opt.step(lambda: loss_of(x))
     assert_refused(opt, wrong(x), kind, match)
+
+
+@pytest.mark.parametrize("lr", [0.01, 1.0])
+def test_a_closure_that_draws_its_own_batches_is_refused(x, lr):
+    opt, seeds = tb.ProxPoint([x], lr=lr), itertools.count()
+    opt.step(lambda: loss_of(x))
+    assert_refused(
+        opt, lambda: (x - normal(3, seed=next(seeds))).square().sum(), RuntimeError, "same batch"
+    )
 
 
 def test_a_recalled_loss_is_taken_on_the_users_word(x):

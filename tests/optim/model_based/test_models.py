@@ -13,10 +13,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_bilevel as tb
 from tests.optim.model_based.oracle import normal
+from torch_bilevel.optim._model_based import _jacobian
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
-JACOBIAN = "torch_bilevel.optim._model_based._jacobian"
 
 
 class OpaqueTanh(torch.autograd.Function):
@@ -62,8 +61,8 @@ MODELS = {
 @pytest.mark.parametrize("stored", [True, False])
 def test_a_squared_step_is_levenberg_marquardts(name, stored, monkeypatch):
     if not stored:
-        monkeypatch.setattr(f"{JACOBIAN}._SMALL", 0)
-        monkeypatch.setattr(f"{JACOBIAN}._TOLERABLE", 0)
+        monkeypatch.setattr(_jacobian, "_SMALL", 0)
+        monkeypatch.setattr(_jacobian, "_TOLERABLE", 0)
     torch.manual_seed(0)
     model, inputs = MODELS[name]()
     names, values = zip(*model.double().named_parameters(), strict=True)

@@ -15,6 +15,7 @@ from tests.optim.model_based.oracle import (
     proximal_term,
     start,
 )
+from torch_bilevel.optim._model_based import _bundle
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -98,7 +99,7 @@ def test_prox_point_on_a_logistic_loss(lr):
 
 
 def test_prox_point_with_fewer_cuts_than_it_would_like(monkeypatch):
-    monkeypatch.setattr("torch_bilevel.optim._model_based._bundle._ENTRIES", 0)
+    monkeypatch.setattr(_bundle, "_ENTRIES", 0)
     A, b, x0 = normal(9, SIZE, seed=2), normal(9, seed=3), normal(SIZE)
     x = x0.clone().requires_grad_()
     tb.ProxPoint([x], lr=2.0, max_iterations=500).step(lambda: (A @ x - b).abs().mean())

@@ -201,10 +201,23 @@ def minimise(
         if inside is None:
             raise FloatingPointError("the inner loss is not finite at the start's projection")
         bundle.move_centre(inside)
+    solution = _descend(problem, bundle, _Counted(sample, max_iterations), precision, tolerance)
+    if bundle.concavity:  # which is also how a loss that changes between calls would look
+        centre, again = bundle.centre, sample(bundle.centre.x)
+        allowed = 0.01 * abs(centre.value) + precision**0.5 * centre.size
+        if again is None or abs(again.value - centre.value) > allowed:
+            raise RuntimeError(
+                "the closure gave two different losses at one point. It is called several times "
+                "in a step and must use the same batch each time, so draw the data outside it"
+            )
+    return solution
+
+
+def _descend(
+    problem: Subproblem, bundle: Bundle, counted: _Counted, precision: float, tolerance: float
+) -> Solution:
     penalty, cancellation = problem.value(bundle.centre.x), problem.cancellation()
     reach, decrease, gap = 1.0, 0.0, math.inf
-    counted = _Counted(sample, max_iterations)
-
     while not counted.is_spent:
         centre, size = bundle.centre, bundle.centre.size
         rounding = precision * size + 4 * DOUBLE * (size + abs(penalty) + cancellation)
@@ -235,6 +248,7 @@ def minimise(
             if gained > 0.5 * promised:
                 reach = min(3 * reach, 1.0)
             continue
+        # The centre stays. Reach less far, unless the new cut will correct the model by itself.
         bundle.add(trial)
         lowering = float(bundle.lowering(rounding)[-1])
         is_far = bundle.errors[-1] > 10 * promised and gained < -3 * promised

@@ -34,8 +34,8 @@ class ProxPoint(Implicit):
     Args:
         tolerance: A step is solved until its gap is this share of the decrease so far. None is
             ``eps^(2/3)`` of the model's dtype.
-        max_iterations: The most further calls of the closure in a step. The first step that needs
-            more warns.
+        max_iterations: The cap on the inner solver, which calls the closure once an iteration. It
+            warns the first time it is reached.
 
     Example:
         >>> import torch, torch_bilevel as tb
