@@ -16,16 +16,17 @@ DUPLICATED = sparse.csr_matrix(([1, 1, 1, 3, -1], [3, 1, 1, 0, 3], [0, 3, 3, 5])
         DENSE,
         sparse.csc_array(DENSE),
         DUPLICATED,
-        torch.tensor(DENSE),
+        torch.tensor(DENSE).bfloat16(),
         torch.tensor(DENSE).to_sparse(),
     ],
 )
 def test_batches_hold_the_rows_and_their_labels(rows):
-    data = tb.SparseDataset(rows, [5, 6, 7])
+    data = tb.SparseDataset(rows, np.int32([5, 6, 7]))
     batches = list(DataLoader(data, batch_size=2, collate_fn=tb.sparse_collate))
     assert all(x.layout == torch.sparse_csr for x, _ in batches)
     assert torch.cat([x.to_dense() for x, _ in batches]).tolist() == DENSE.tolist()
     assert torch.cat([y for _, y in batches]).tolist() == [5, 6, 7]
+    assert batches[0][1].dtype == torch.long
     assert DUPLICATED.nnz == 5
 
 
@@ -47,6 +48,13 @@ def test_the_layer_is_a_matrix_product_with_a_row_sparse_gradient(layout, bias):
     scores.square().sum().backward()
     assert layer.weight.grad.coalesce().indices().tolist() == [[0, 1, 3]]
     torch.testing.assert_close(layer.weight.grad.to_dense(), 2 * x.T @ scores)
+
+
+def test_the_bias_can_be_replaced():
+    layer = tb.SparseLinear(4, 1, bias=False)
+    layer.bias = torch.nn.Parameter(torch.ones(1))
+    assert layer(torch.tensor(DENSE)).eq(1).all()
+    assert len(list(layer.parameters())) == 2
 
 
 def test_bad_input():

@@ -300,6 +300,7 @@ def test_certify_refuses_closures_that_do_not_give_the_gradients_loss():
         ({"mirror": tb.AdaGrad()}, "fixed mirror map"),
         ({"mirror": tb.Polynomial([0, 1])}, "modulus 0"),
         ({"mirror": tb.PNorm(1.5), "strong_convexity": 1.0}, "quadratically"),
+        ({"certify": True, "mirror": tb.Entropy(), "constraint": tb.L1Ball()}, "stays positive"),
         ({"certify": True}, "no finite lower bound"),
         ({"certify": True, "regularizer": tb.L1(), "constraint": tb.NonNegative()}, "unbounded"),
         ({"certify": True, "regularizer": tb.L2(), "outer_power": 1.0}, "outer_power=0"),
@@ -317,6 +318,15 @@ def test_divergence_says_what_to_change():
     with pytest.raises(FloatingPointError, match=r"lower lr.*raise damping"):
         for _ in range(200):
             opt.step(lambda: least_squares(x))
+
+
+def test_estimate_smoothness_of_a_layer_with_no_second_derivative():
+    layer, rows = tb.SparseLinear(6, 1, bias=False), torch.tensor(A)
+    estimate = tb.estimate_smoothness(
+        lambda: (layer(rows) - 1).square().sum() / 2, layer.parameters()
+    )
+    assert estimate == pytest.approx(L, rel=1e-2)
+    assert not layer.weight.any()
 
 
 def test_estimate_smoothness():

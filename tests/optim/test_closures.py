@@ -77,6 +77,11 @@ def test_wrong_kinds_of_closure(x):
         sgd([x]).step(lambda: 2 * x)
     with pytest.raises(ValueError, match="outer closure must return a scalar"):
         sgd([x]).step(x.sum, lambda: 2 * x)
+    for closures in [(lambda: (x.sum(), x),), (x.sum, lambda: {"loss": x.sum()})]:
+        with pytest.raises(TypeError, match="its loss alone"):
+            sgd([x]).step(*closures)
+    with pytest.raises(TypeError, match="outer closure must return a graph"):
+        sgd([x], closure_style="value").step(x.sum, lambda: x.sum().detach())
     with pytest.raises(TypeError, match="with a graph"):
         sgd([x], closure_style="value").step(lambda: x.sum().detach())
     assert x.tolist() == [1, 1]
@@ -128,6 +133,22 @@ def test_an_edit_to_a_half_precision_weight_reaches_its_master_copy():
     x.data[0] = 4
     opt.step(lambda: x.sum() / 1024)
     assert opt.state[x]["iterate"].tolist() == [4 - 1 / 1024, 1 - 2 / 1024]
+
+
+def test_a_users_regularizer_is_measured_in_its_own_dtype(x):
+    class Quadratic(tb.Regularizer):
+        def forward(self, x):
+            return x @ torch.eye(2) @ x / 2
+
+        def prox(self, x, weight):
+            return x / (1 + weight)
+
+    groups = [{"params": x, "mirror": None}]
+    opt = tb.ACSA(groups, regularizer=Quadratic(), strong_convexity=2.0, certify=True)
+    assert opt.diagnostics()["outer/value"] == 1
+    for _ in range(3):
+        opt.step(lambda: x.square().sum())
+    assert opt.certificate().lower <= 1e-6 < opt.certificate().upper
 
 
 def test_groups_are_checked(x):

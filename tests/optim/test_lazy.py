@@ -176,12 +176,50 @@ def test_reading_or_writing_stale_rows_is_an_error():
     with pytest.raises(RuntimeError, match="outer closure"):
         run.opt.step(lambda: run.model.weight.sum())
     nn.init.zeros_(run.model.weight)
-    with pytest.raises(RuntimeError, match="disable_lazy"):
-        run.loss()
+    for read in (run.loss, run.opt.eval):
+        with pytest.raises(RuntimeError, match="disable_lazy"):
+            read()
+    run.opt.disable_lazy()
+    torch.testing.assert_close(run.model.weight, Run(lazy=False).run(3).model.weight)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m))])
+def test_a_copy_of_the_model_alone_is_up_to_date_and_free_to_change(duplicate):
+    run = Run("bag").run(4)
+    twin = duplicate(run.model)
+    torch.testing.assert_close(twin.weight, Run("bag", lazy=False).run(4).model.weight)
+    nn.init.ones_(twin.weight)
+    assert twin(run.batch()).eq(1).all()
+
+
+def test_an_integer_matrix_is_not_taken_for_row_numbers():
+    runs = Run().run(3), Run(lazy=False).run(3)
+    torch.testing.assert_close(*(run.model(torch.ones(1, 40, dtype=torch.long)) for run in runs))
+
+
+def test_a_step_that_fails_in_another_group_is_undone():
+    runs = Run().run(3), Run(lazy=False).run(3)
+    for run in runs:
+        scale = nn.Parameter(torch.ones(1))
+        run.opt.add_param_group({"params": scale, "mirror": tb.Burg(), "regularizer": None})
+        with pytest.raises(ValueError, match="no minimiser"):
+            run.opt.step(lambda run=run, scale=scale: run.loss() - 100 * scale.sum())
+    assert_same(*(run.run(3) for run in runs))
+
+
+class ByRow(tb.L1):
+    def prox(self, x, weight):
+        return super().prox(x, weight * torch.ones(40, 1))
+
+
+class Shifted(nn.Embedding):
+    def forward(self, input):
+        return super().forward(input + 1)
 
 
 def test_what_cannot_be_lazy_is_refused():
     for options in (
+        {"regularizer": ByRow()},
         {"constraint": tb.L2Ball()},
         {"regularizer": tb.GroupL1(dim=-1)},
         {"regularizer": None, "mirror": tb.PNorm(1.5)},
@@ -194,6 +232,7 @@ def test_what_cannot_be_lazy_is_refused():
         (nn.Embedding(4, 2), "sparse=True"),
         (nn.Embedding(4, 2, sparse=True, max_norm=1), "max_norm"),
         (tied, "tied"),
+        (Shifted(4, 2, sparse=True), "its own forward"),
     ]:
         with pytest.raises(ValueError, match=message):
             tb.IRDA(model.parameters()).enable_lazy(model)

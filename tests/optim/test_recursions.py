@@ -126,6 +126,14 @@ def test_an_average_is_feasible_from_an_infeasible_start():
         assert np.linalg.norm(answer) <= 0.1 + 1e-12
 
 
+def test_an_average_is_projected_onto_a_nonconvex_set():
+    supports = set()
+    for iterate, answer in run(tb.IRSMD, 20, lr=1.0, constraint=tb.TopK(2)):
+        supports.update(iterate.nonzero()[0])
+        assert np.count_nonzero(answer) == 2
+    assert len(supports) > 2
+
+
 @pytest.mark.parametrize("size", [1e25, 1e-25])
 def test_adagrad_survives_gradients_whose_squares_leave_float32(size):
     x = torch.zeros(2, requires_grad=True)

@@ -36,6 +36,8 @@ class SparseDataset(Dataset[Any]):
                 raise TypeError(f"labels must be numbers, not {self._labels.dtype}; encode them")
             if self._labels.shape[:1] != (len(self),):
                 raise ValueError(f"X has {len(self)} rows, but y has shape {self._labels.shape}")
+            if self._labels.dtype.kind in "iu":  # torch's losses take no other integers
+                self._labels = self._labels.astype(np.int64)
 
     def __len__(self) -> int:
         return len(self._starts)
@@ -51,7 +53,8 @@ def _as_csr(X: Any) -> Any:
     from scipy import sparse  # slow to import
 
     if isinstance(X, Tensor) and X.ndim == 2:
-        entries = X.detach().cpu().to_sparse_coo().coalesce()
+        wide = torch.promote_types(X.dtype, torch.float32)  # SciPy has no half precision
+        entries = X.detach().to("cpu", wide).to_sparse_coo().coalesce()
         X = sparse.coo_array((entries.values().numpy(), entries.indices().numpy()), shape=X.shape)
     if np.ndim(X) != 2:
         raise ValueError(f"X must be a matrix, got shape {np.shape(X)}")

@@ -1,5 +1,7 @@
 """A linear layer for sparse rows."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -45,6 +47,12 @@ class SparseLinear(nn.EmbeddingBag):
     def bias(self) -> nn.Parameter | None:
         """The intercept, or None."""
         return self.offset._parameters["bias"]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "bias":
+            self.offset.register_parameter(name, value)
+        else:
+            super().__setattr__(name, value)
 
     def reset_parameters(self) -> None:
         """Set every parameter to zero."""

@@ -8,19 +8,21 @@ import torch
 from torch import Tensor
 
 from torch_bilevel.geometry import Euclidean, MirrorMap
+from torch_bilevel.geometry._part import is_built_in
 from torch_bilevel.optim import _closures, _distributed, _options
 from torch_bilevel.optim._block import (
     GEOMETRY,
     Block,
     Group,
     join,
+    measuring_dtype,
     spans_tensors,
     undone_on_error,
 )
 from torch_bilevel.optim._closures import Closure, Gradients
 from torch_bilevel.optim._distributed import whole
 from torch_bilevel.optim._run import Run
-from torch_bilevel.optim._stateful import StatefulOptimizer, is_ours
+from torch_bilevel.optim._stateful import StatefulOptimizer
 
 
 class BilevelOptimizer(StatefulOptimizer):
@@ -88,7 +90,7 @@ class BilevelOptimizer(StatefulOptimizer):
     def _may_fail(self, group: Group) -> bool:
         """Whether the update can raise halfway, so that it needs a copy to go back to."""
         parts = (group[name] for name in GEOMETRY if group[name] is not None)
-        return group["mirror"].positive or not all(is_ours(type(part)) for part in parts)
+        return group["mirror"].positive or not all(map(is_built_in, parts))
 
     def _is_joined(self, group: Group) -> bool:
         return any(spans_tensors(group[name]) for name in GEOMETRY)
@@ -106,7 +108,8 @@ class BilevelOptimizer(StatefulOptimizer):
 
     def _regularizer_value(self, group: Group) -> float:
         regularizer = group["regularizer"]
-        tensors = [whole(p).double() for p in group["params"] if p.numel() and self._is_live(p)]
+        live = [p for p in group["params"] if p.numel() and self._is_live(p)]
+        tensors = [whole(p).to(measuring_dtype(p, group)) for p in live]
         if regularizer is None or not tensors:
             return 0.0
         if spans_tensors(regularizer):
@@ -158,6 +161,9 @@ class BilevelOptimizer(StatefulOptimizer):
         """
         if torch.compiler.is_compiling():  # the schedules' changing floats would recompile it
             return _closures.uncompiled(self._step, closure, outer_closure)
+        if torch.is_inference_mode_enabled():  # which `enable_grad` alone does not lift
+            with torch.inference_mode(False):
+                return self._step(closure, outer_closure)
         return self._step(closure, outer_closure)
 
     def _step(self, closure: Closure | None, outer_closure: Closure | None) -> Any:
@@ -166,6 +172,8 @@ class BilevelOptimizer(StatefulOptimizer):
                 raise TypeError(f"{name} must be a function, such as lambda: loss; got {given!r}")
         moving = [group for group in self.param_groups if group["lr"] != 0]
         if moving:
+            if any(not group["lr"] > 0 for group in moving):
+                raise ValueError("a group's lr is negative or NaN; has a scheduler passed its end?")
             if not self.training:
                 raise RuntimeError("step() was called in eval mode; call opt.train() first")
             if outer_closure is None:
@@ -234,8 +242,8 @@ class BilevelOptimizer(StatefulOptimizer):
         # A scheduler may change `lr` before anything asks for the diagnostics.
         self._run.values["step_sizes"] = self._latest(self._step_size)
         for p, state in self.state.items():
-            if state:
-                state["frozen"] = not p.requires_grad
+            if state and not p.requires_grad:
+                state["block_size"] = 0  # so that it starts afresh when it is unfrozen
 
     def _latest(self, schedule: Callable[[Group, int], float]) -> list[float]:
         return [schedule(group, max(group["step"] - 1, 0)) for group in self.param_groups]

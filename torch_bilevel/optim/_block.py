@@ -1,7 +1,7 @@
 """The vector that a method updates: one tensor, or several that the geometry ties together."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_bilevel.geometry import AdaGrad, Constraint, MirrorMap, Regularizer
+from torch_bilevel.geometry._part import is_built_in
 from torch_bilevel.optim._closures import Gradients
 from torch_bilevel.optim._distributed import local, whole
 
@@ -28,6 +29,13 @@ def working_dtype(param: Tensor, group: Group) -> torch.dtype:
     return torch.float32
 
 
+def measuring_dtype(param: Tensor, group: Group) -> torch.dtype:
+    """The dtype in which to measure an objective. A user's geometry may not take a wider one."""
+    parts = (group["regularizer"], group["constraint"])
+    ours = all(part is None or is_built_in(part) for part in parts)
+    return torch.float64 if ours else working_dtype(param, group)
+
+
 def spans_tensors(part: MirrorMap | Regularizer | Constraint | None) -> bool:
     return part is not None and not part.separable and not part.per_tensor
 
@@ -35,6 +43,14 @@ def spans_tensors(part: MirrorMap | Regularizer | Constraint | None) -> bool:
 def join(tensors: list[Tensor]) -> Tensor:
     """One vector of several tensors. A single tensor is returned as it is."""
     return tensors[0] if len(tensors) == 1 else torch.cat([each.flatten() for each in tensors])
+
+
+def split_like(vector: Tensor, tensors: list[Tensor]) -> list[Tensor]:
+    """The inverse of ``join``."""
+    if len(tensors) == 1:
+        return [vector]
+    parts = vector.split([each.numel() for each in tensors])
+    return [part.reshape(each.shape) for each, part in zip(tensors, parts, strict=True)]
 
 
 class Block:
@@ -81,10 +97,7 @@ class Block:
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """Cut a vector into the shapes of the parameters."""
-        if len(self.params) == 1:
-            return [vector]
-        parts = vector.split([p.numel() for p in self.params])
-        return [part.reshape(p.shape) for p, part in zip(self.params, parts, strict=True)]
+        return split_like(vector, self.params)
 
     @property
     def x(self) -> Tensor:
@@ -98,6 +111,17 @@ class Block:
             local(master).copy_(part)
             if master is not p:
                 local(p).copy_(part)
+
+    def backup(self, buffers: Iterable[str]) -> Callable[[], None]:
+        """Copy the parameters and the named buffers, and return what puts them back."""
+        owned = [state[name] for name in buffers for state in self.states if name in state]
+        copies = [(tensor, tensor.clone()) for tensor in map(local, [*self.params, *owned])]
+
+        def restore() -> None:
+            for tensor, value in copies:
+                tensor.copy_(value)
+
+        return restore
 
     def reconcile(self) -> None:
         for p, state in zip(self.params, self.states, strict=True):
@@ -185,21 +209,19 @@ def reconcile(param: Tensor, state: State) -> None:
 
 
 @contextmanager
-def undone_on_error(blocks: list[Block], buffers: Iterable[str]) -> Iterator[None]:
+def undone_on_error(blocks: list[Block], buffers: set[str]) -> Iterator[None]:
     """Put parameters and state back if the body raises.
 
     Only the named buffers are copied. Any other state must be replaced, not changed in place.
     """
     states = [state for block in blocks for state in block.states]
-    tensors = [p for block in blocks for p in block.params]
-    tensors += [state[name] for name in buffers for state in states if name in state]
-    values = [local(tensor).clone() for tensor in tensors]
+    restorers = [block.backup(buffers) for block in blocks]
     tables = [(table, dict(table)) for table in [*states, *(block.group for block in blocks)]]
     try:
         yield
     except BaseException:
-        for tensor, value in zip(tensors, values, strict=True):
-            local(tensor).copy_(value)
+        for restore in restorers:
+            restore()
         for table, entries in tables:
             table.clear()
             table.update(entries)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_bilevel.geometry import L1, Box, Euclidean, L1Ball, L2Ball, LowRank, Simplex, TopK
 from torch_bilevel.geometry._numerics import soft_threshold
 from torch_bilevel.geometry._regularizers import elastic_coefficients
-from torch_bilevel.optim._block import Block, Group
+from torch_bilevel.optim._block import Block, Group, measuring_dtype
 from torch_bilevel.optim._distributed import is_sharded
 
 
@@ -59,14 +59,14 @@ def measure(
     alpha = 2 / (len(ledger[2]) + 1)
     offset, least, upper = at_middle, 0.0, at_answer
     for block in blocks:
-        mu = block.group["strong_convexity"]
+        mu, dtype = block.group["strong_convexity"], measuring_dtype(block.params[0], block.group)
         z, g = block.x.double(), block.gradient().double()
         offset += float((z * (mu / 2 * z - g)).sum())
         slope = block["slope"]
         block["slope"] = slope.lerp_((g - mu * z).to(slope.dtype), alpha)
-        x = _minimiser(block.group, slope.double())
+        x = _minimiser(block.group, slope.to(dtype))
         least += float((x * (slope + mu / 2 * x)).sum()) + _penalty(block, x)
-        upper += _penalty(block, block["aggregate"].double())
+        upper += _penalty(block, block["aggregate"].to(dtype))
     intercept = (1 - alpha) * ledger[1] + alpha * offset
     return ledger, intercept, intercept + least, upper
 
@@ -113,12 +113,19 @@ def require_certifiable(group: Group) -> None:
         raise ValueError("certify=True bounds one fixed objective, so it needs outer_power=0")
     if isinstance(group["constraint"], TopK | LowRank):
         raise ValueError(f"certify=True needs a convex set, and {group['constraint']} is not")
+    floor = group["constraint"].low if isinstance(group["constraint"], Box) else -1.0
+    non_negative = isinstance(group["constraint"], Simplex) or torch.as_tensor(floor >= 0).all()
+    if group["mirror"].positive and not non_negative:
+        raise ValueError(
+            f"under {group['mirror']} the run stays positive, so its certificate can close only on "
+            "a Simplex or a non-negative Box"
+        )
     if any(map(is_sharded, group["params"])):
         raise ValueError("certify=True does not work on sharded parameters; use DDP")
     try:
         for p in group["params"]:
             if p.numel():
-                _minimiser(group, torch.zeros(p.shape, dtype=torch.float64))
+                _minimiser(group, torch.zeros(p.shape, dtype=measuring_dtype(p, group)))
     except ValueError as reason:
         raise ValueError(
             f"certify=True has no finite lower bound: {reason}. Give every group a bounded "

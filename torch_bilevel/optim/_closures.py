@@ -74,6 +74,8 @@ def inner_gradient(
     loss, reached = call_watched(closure, params if style == "auto" else [])
     if style == "value" and params and not has_graph(loss):
         raise TypeError('with closure_style="value" the closure must return a loss with a graph')
+    if style == "auto" and not reached:
+        _refuse_collection(loss, "closure")
     if style != "backward" and not reached and has_graph(loss):
         _replace_gradients(_scalar(loss, "closure"), params)
     return loss, standing_gradients(params)
@@ -163,6 +165,10 @@ def separate_gradient(
         gradients = standing_gradients(params)
         if params and has_graph(value) and (style == "value" or not gradients):
             gradients = _differentiate(_scalar(value, name), params)
+        elif params and not gradients:
+            _refuse_collection(value, name)
+            if style == "value":
+                raise TypeError(f'with closure_style="value" the {name} must return a graph')
     finally:
         _put_gradients(params, before)
     return value, gradients
@@ -176,6 +182,11 @@ def _differentiate(value: Tensor, params: list[Tensor]) -> Gradients:
         return {p: laid_out_like(grad, p) if is_sharded(p) else grad for p, grad in found}
     grads = torch.autograd.grad(value, params, allow_unused=True)
     return {p: grad for p, grad in zip(params, grads, strict=True) if grad is not None}
+
+
+def _refuse_collection(result: object, name: str) -> None:
+    if isinstance(result, tuple | list | dict):
+        raise TypeError(f"the {name} must return its loss alone, not a {type(result).__name__}")
 
 
 def _scalar(value: Tensor, name: str) -> Tensor:

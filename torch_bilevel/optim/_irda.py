@@ -23,9 +23,9 @@ class IRDA(BilevelOptimizer):
         x_{k+1} = prox(θ_{k+1}, Λ_{k+1})
 
     The answer is the last iterate. The mirror map defaults to ``AdaGrad()``, the only one that
-    changes with ``k``; with no outer objective this is then ``torch.optim.Adagrad``. The weights
-    are a function of the state, so the next step undoes any edit to them. No theorem covers this
-    method. :class:`BilevelOptimizer` has the common arguments.
+    changes with ``k``; with no outer objective this is then ``torch.optim.Adagrad`` from the same
+    initial accumulator. The weights are computed from the state, so do not edit them between
+    steps. No theorem covers this method. :class:`BilevelOptimizer` has the common arguments.
 
     Args:
         lr_power: How fast the step size falls. None is 0 under ``AdaGrad``, and otherwise 0.5.
@@ -124,10 +124,6 @@ class IRDA(BilevelOptimizer):
     def _narrow(self, block: Block) -> Block:
         weight = self._lazy.get(block.params[0]) if self._lazy else None
         return block if weight is None else weight.narrow(block)
-
-    def _may_fail(self, group: Group) -> bool:
-        # A copy to go back to would cost the whole vocabulary.
-        return super()._may_fail(group) and not any(p in self._lazy for p in group["params"])
 
     def _refresh(self) -> None:
         for weight in self._lazy.values():

@@ -4,13 +4,14 @@ A row's weights are a function of its own state and of one scalar, ``Λ``. So a 
 state of the rows in its gradient, and weights are computed when something is about to read them.
 """
 
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from torch_bilevel.geometry import AdaGrad, Box, Euclidean, GroupL1
+from torch_bilevel.geometry import AdaGrad, Box, Euclidean, GroupL1, Regularizer
 from torch_bilevel.optim._block import Block, Group, State, working_dtype
 from torch_bilevel.optim._closures import uncompiled
 from torch_bilevel.optim._distributed import is_sharded
@@ -48,6 +49,15 @@ class RowBlock(Block):
     def gradient(self) -> Tensor:
         return self.row_gradient
 
+    def backup(self, buffers: Iterable[str]) -> Callable[[], None]:
+        copies = {name: self[name].clone() for name in buffers if name in self.states[0]}
+
+        def restore() -> None:
+            for name, value in copies.items():
+                self[name] = value
+
+        return restore
+
     def reconcile(self) -> None:
         """There is nothing to read back: the rows come from the state."""
 
@@ -63,7 +73,7 @@ class LazyWeight:
     def __init__(self, optimizer: "IRDA", param: Tensor, modules: list[nn.Module]) -> None:
         self.optimizer, self.param = optimizer, param
         self.stale = False
-        self._version: int | None = None
+        self._version = 0
         self._slots: Tensor | None = None
         self._hooks: list[RemovableHandle] = []
         for module in modules:
@@ -74,21 +84,30 @@ class LazyWeight:
             ]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_version": None, "_slots": None}
+        # A copy of the model has taken its weight by now, so the fresh rows travel separately.
+        stale = [self.param, self.optimizer.state[self.param].get("iterate")] if self.stale else []
+        self.refresh()
+        fresh = [(tensor, tensor.detach().clone()) for tensor in stale if tensor is not None]
+        return {**vars(self), "_slots": None, "fresh": fresh}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for tensor, value in state.pop("fresh"):
+            tensor.data.copy_(value)
+        vars(self).update(state)
 
     @property
     def group(self) -> Group:
         return _group_of(self.param, self.optimizer) or {}
 
     def __call__(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        uncompiled(self._prepare_for, args[0] if args else kwargs.get("input"))
+        uncompiled(self._prepare_for, module, args[0] if args else kwargs.get("input"))
 
-    def _prepare_for(self, batch: object) -> None:
+    def _prepare_for(self, module: nn.Module, batch: object) -> None:
         if not self.stale or not isinstance(batch, Tensor):
             return
         if batch.layout == torch.sparse_csr:
             self._write(batch.col_indices().long())
-        elif batch.is_floating_point():  # a SparseLinear batch in another layout
+        elif hasattr(module, "in_features"):  # a SparseLinear batch in another layout
             self.refresh()
         else:
             self._write((batch.values() if batch.is_nested else batch).flatten().long())
@@ -100,17 +119,18 @@ class LazyWeight:
             self.stale = False
 
     def release(self) -> None:
+        self._version = self.param._version  # an edit made on stale rows is given up
         self.refresh()
         for hook in self._hooks:
             hook.remove()
         self.optimizer._lazy.pop(self.param, None)
 
     def _write(self, rows: Tensor | None) -> None:
-        if self._version not in (None, self.param._version):
-            self.stale = False
+        if self._version != self.param._version:
             raise RuntimeError(
-                "a lazy weight was changed while some of its rows were out of date; call the "
-                "optimizer's disable_lazy() before you edit it or train it with another optimizer"
+                "a lazy weight was changed while some of its rows were out of date. Call the "
+                "optimizer's disable_lazy(), which puts its own weights back, and only then edit "
+                "them or train them with another optimizer"
             )
         group, state = self.group, self.optimizer.state[self.param]
         # Through `.data`, so that a graph which has already read other rows stays valid.
@@ -189,10 +209,25 @@ def _is_sparse_table(module: nn.Module) -> bool:
     return isinstance(module, nn.Embedding | nn.EmbeddingBag) and module.sparse
 
 
+def _is_uniform(regularizer: Regularizer, param: Tensor, group: Group) -> bool:
+    """Whether it is separable and holds nothing for each row, so that it takes any rows."""
+    shape = (3 if len(param) == 2 else 2, *param.shape[1:])
+    rows = _flat(param.new_ones(shape, dtype=working_dtype(param, group)))
+    try:
+        return regularizer.separable and regularizer.prox(rows, 1.0).shape == rows.shape
+    except RuntimeError:
+        return False
+
+
 def _require_independent_rows(param: Tensor, modules: list[nn.Module], group: Group) -> None:
     for module in modules:
         if not _is_sparse_table(module):
             raise ValueError(f"a lazy weight cannot be tied to {module}, which reads all its rows")
+        if not type(module).forward.__module__.startswith(("torch.nn.", "torch_bilevel.")):
+            raise ValueError(
+                f"{type(module).__name__} cannot be lazy: its own forward might read any row. "
+                "Hold the table as a child module instead"
+            )
         if module.max_norm is not None:
             raise ValueError(f"{module} cannot be lazy: max_norm edits its weight")
     if is_sharded(param):
@@ -201,7 +236,7 @@ def _require_independent_rows(param: Tensor, modules: list[nn.Module], group: Gr
     by_row = isinstance(regularizer, GroupL1) and regularizer.dim in (0, -2)
     for part, fits in (
         (mirror, isinstance(mirror, Euclidean | AdaGrad)),
-        (regularizer, regularizer is None or regularizer.separable or by_row),
+        (regularizer, regularizer is None or by_row or _is_uniform(regularizer, param, group)),
         (
             constraint,
             constraint is None or (isinstance(constraint, Box) and constraint._is_uniform),
@@ -210,5 +245,6 @@ def _require_independent_rows(param: Tensor, modules: list[nn.Module], group: Gr
         if not fits:
             raise ValueError(
                 f"rows cannot be lazy under {part}: use AdaGrad or Euclidean, a separable "
-                "regularizer or GroupL1(dim=0), and no constraint but a Box of two numbers"
+                "regularizer that treats all rows alike or GroupL1(dim=0), and no constraint but "
+                "a Box of two numbers"
             )

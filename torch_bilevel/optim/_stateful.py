@@ -8,9 +8,17 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_bilevel.geometry import AdaGrad
+from torch_bilevel.geometry import AdaGrad, Constraint
 from torch_bilevel.optim import _checkpoint, _distributed, _options
-from torch_bilevel.optim._block import Group, State, reconcile, working_dtype
+from torch_bilevel.optim._block import (
+    Group,
+    State,
+    join,
+    reconcile,
+    spans_tensors,
+    split_like,
+    working_dtype,
+)
 from torch_bilevel.optim._distributed import local
 from torch_bilevel.optim._run import Run
 
@@ -19,7 +27,7 @@ class StatefulOptimizer(Optimizer):
     """The half of the base class that knows nothing of closures or steps.
 
     A group counts its own steps in ``step``, and its mode is ``training``. A parameter's state has
-    the method's buffers and scalars, ``block_size`` (0 until it starts) and ``frozen``.
+    the method's buffers and scalars, and ``block_size``, which is 0 before it starts or if frozen.
     """
 
     _run: Run
@@ -66,6 +74,8 @@ class StatefulOptimizer(Optimizer):
         group.update(
             method=method, format_version=_checkpoint.FORMAT_VERSION, step=0, training=training
         )
+        if group["mirror"] is None:
+            group["mirror"] = self.defaults["mirror"]
         _options.check_members(group)
         self._check_options(group)
         self._check_geometry(group)
@@ -80,7 +90,7 @@ class StatefulOptimizer(Optimizer):
             names.append("iterate")
         with torch.inference_mode(False):
             buffers = {name: torch.zeros_like(param, dtype=dtype) for name in names}
-        return {"block_size": 0, "frozen": False, **self._scalars(group), **buffers}
+        return {"block_size": 0, **self._scalars(group), **buffers}
 
     def _allocate(self, group: Group) -> None:
         """Create state on first use, and let it follow a parameter that was moved or cast."""
@@ -93,9 +103,9 @@ class StatefulOptimizer(Optimizer):
                 self.state[p] = _checkpoint.revive_state(state, self._blank_state(group, p), p)
 
     def _is_live(self, param: Tensor) -> bool:
-        """Whether a parameter took part in the latest step, or would in the first."""
+        """Whether a parameter took part in the latest step, or would in the next."""
         state = self.state.get(param)
-        return not state["frozen"] if state else param.requires_grad
+        return param.requires_grad or bool(state and state["block_size"])
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state as tensors and plain data. It is valid in either mode."""
@@ -145,7 +155,10 @@ class StatefulOptimizer(Optimizer):
             missing = {*self.defaults, "step", "training"} - {*group, "differentiable"}
             if missing:
                 raise ValueError(f"the checkpoint is damaged: a group lacks {sorted(missing)}")
+            # A scheduler that has run past its end can leave lr below zero.
+            lr, group["lr"] = group["lr"], abs(group["lr"])
             self._check_options(group)
+            group["lr"] = lr
             for p, key in zip(group["params"], packed["params"], strict=True):
                 if entries := saved["state"].get(key):
                     state[p] = _checkpoint.revive_state(entries, self._blank_state(group, p), p)
@@ -187,7 +200,7 @@ class StatefulOptimizer(Optimizer):
         with self.solution(), torch.inference_mode(False):
             for group in self.param_groups:
                 for state in filter(None, map(self.state.get, group["params"])):
-                    if state["block_size"] and not state["frozen"]:
+                    if state["block_size"]:
                         local(state["iterate"]).copy_(local(state[self._answer(group)]))
                     state["block_size"] = 0
 
@@ -198,11 +211,14 @@ class StatefulOptimizer(Optimizer):
         with torch.inference_mode(False), torch.no_grad():
             for group in groups:
                 group["training"] = training
-                answer = self._answer(group)
-                for p in group["params"] if answer else ():
-                    state = self.state.get(p)
-                    if answer and state and state["block_size"] and not state["frozen"]:
-                        _swap(p, state, None if training else answer)
+                if answer := self._answer(group):
+                    started = [
+                        p for p in group["params"] if self.state.get(p, {}).get("block_size")
+                    ]
+                    for p in started:
+                        _swap(p, self.state[p], None if training else answer)
+                    if started and not training:
+                        _restore_feasibility(group["constraint"], started)
             torch.clear_autocast_cache()
             if "sharded" not in self._run.peers:
                 self._run.peers["sharded"] = _distributed.find_sharded_modules(self._params())
@@ -221,6 +237,17 @@ def _fits(state: State, param: Tensor, dtype: torch.dtype) -> bool:
         if isinstance(value, Tensor):  # the buffers come first
             return value.device == param.device and value.dtype == dtype
     return True
+
+
+def _restore_feasibility(constraint: Constraint | None, params: list[Tensor]) -> None:
+    """An average of points of a nonconvex set lies outside it."""
+    if constraint is None or constraint.convex:
+        return
+    for vector in [params] if spans_tensors(constraint) else [[p] for p in params]:
+        weights = [local(p) for p in vector]
+        projected = constraint.project(join(weights))
+        for tensor, part in zip(weights, split_like(projected, weights), strict=True):
+            tensor.copy_(part)
 
 
 def _swap(param: Tensor, state: State, answer: str | None) -> None:

@@ -75,6 +75,17 @@ def test_numpy_scalars_do_not_reach_the_checkpoint(method):
     assert through_a_file(trial.opt.state_dict())["param_groups"][0]["lr"] == 0.1
 
 
+@each_method()
+def test_a_scheduler_past_its_end_spoils_the_next_step_and_not_the_checkpoint(method):
+    trial, fresh = Trial(method).run(2), Trial(method)
+    trial.opt.param_groups[0]["lr"] = -0.01
+    fresh.opt.load_state_dict(trial.opt.state_dict())
+    before = fresh.snapshot()
+    with pytest.raises(ValueError, match="lr is negative"):
+        fresh.run(1)
+    assert fresh.snapshot() == before
+
+
 def edit_group(**changes):
     return lambda state: state["param_groups"][0].update(changes)
 
@@ -88,9 +99,9 @@ def edit_group(**changes):
         (edit_group(shapes=[[4, 3], [3]]), "shapes"),
         (edit_group(regularizer=repr(tb.ElasticNet(l1=2))), "regularizer"),
         (edit_group(mirror=repr(tb.Entropy())), "mirror"),
-        (edit_group(lr=-1.0), "lr"),
+        (edit_group(outer_weight=-1.0), "outer_weight"),
         (lambda state: state["param_groups"][0].pop("step"), "damaged"),
-        (lambda state: state["state"][1].pop("block_size"), "damaged"),
+        (lambda state: state["state"].update({1: {"stray": 0}}), "damaged"),
         (lambda state: state["param_groups"].append({}), "groups"),
         (lambda state: state.pop("state"), "state"),
     ],

@@ -64,6 +64,16 @@ def test_a_parameter_frozen_in_mid_run_stays_put_in_both_modes(method):
     assert torch.equal(trial.answer()[1], bias)
 
 
+@each_method(lambda method: method.is_elementwise and "constraint" not in method.options)
+def test_a_parameter_set_while_frozen_starts_from_there(method):
+    trial = Trial(method).run(5)
+    bias = trial.model.bias.requires_grad_(False)
+    trial.run(1)
+    bias.fill_(50.0).requires_grad_()
+    trial.run(1, lambda t: t.opt.step(lambda: (bias - 50).square().sum()))
+    assert trial.answer()[1].gt(40).all()
+
+
 @each_method()
 def test_freezing_for_inference_keeps_the_answer(method):
     trial = Trial(method).run(5)

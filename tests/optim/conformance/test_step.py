@@ -60,8 +60,13 @@ def test_closure_styles_agree(method):
         with torch.no_grad():
             t.opt.step(closure=t.loss)
 
+    def in_inference_mode(t):
+        with torch.inference_mode():
+            t.opt.step(t.loss)
+
     expected = Trial(method).run(4)
     for step in (
+        in_inference_mode,
         lambda t: t.opt.step(with_backward(t, t.loss)),
         value_style_after_clearing,
         zeroed_in_place,
