@@ -14,6 +14,7 @@ from torch_bilevel.linear._training import Trainer, run_all
 _MOST_RESTARTS = 8
 _TOO_EARLY = 3  # a path that is at its best by this epoch began too dense
 _AIM = 16  # the epoch at which a restarted path should reach the same λ
+_GRACE = 24  # and the epoch by which it must score as well
 _KEPT_BY_PRUNING = 0.7
 _FEW_ROWS = 2000
 _TRIMMED_SHARE = 0.003
@@ -100,7 +101,7 @@ class PathFollower:
             self.progress.advance(record)
             if not selector or (selector.choice and selector.first_good_epoch >= final_from):
                 self.progress.publish(records)
-            if selector and selector.should_stop(epoch, grace=2 * _AIM):
+            if selector and selector.should_stop(epoch, grace=_GRACE):
                 break
         choice = selector.choice if selector else (epoch, model)
         return None if choice is None else Path(problem, records, *choice)

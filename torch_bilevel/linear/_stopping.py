@@ -89,8 +89,9 @@ class Selector:
 
     def should_stop(self, epoch: int, grace: int) -> bool:
         """Whether to stop. A path that lags an earlier one is given ``grace`` epochs."""
-        # A flat start, with everything in the largest class, is not a peak.
-        if not self.has_learnt or (self.choice is None and epoch < grace):
+        if self._candidates and self.choice is None:
+            return epoch >= grace
+        if not self.has_learnt:  # A flat start, with everything in the largest class, is no peak.
             return False
         # A narrower tolerance than the choice's, so that a slow climb is followed to its top.
         bar = self.best - self.tolerance / 3
