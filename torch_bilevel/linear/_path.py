@@ -79,8 +79,9 @@ class PathFollower:
         trainer.start(problem)
         # On a few hundred rows the first epochs are erratic, and the folds too noisy to show it.
         settled = min(20, 3_000_000 // trainer.n_rows**2, self.epochs)
-        # On few rows, a quarter of the weights are too small to matter but never reach zero.
-        trim = selector is not None and problem.method == "irda" and trainer.n_rows < _FEW_ROWS
+        # On few wide rows, a quarter of the weights are too small to matter but never reach zero.
+        few_and_wide = trainer.n_rows < min(_FEW_ROWS, problem.n_features)
+        trim = few_and_wide and selector is not None and problem.method == "irda"
         records: list[Record] = []
         for epoch in range(1, self.epochs + 1):
             trainer.epoch()
