@@ -70,7 +70,10 @@ class StatefulOptimizer(Optimizer):
         # A copy, so that the caller's dict can serve another optimizer.
         super().add_param_group(dict(param_group) if isinstance(param_group, dict) else param_group)
         group = self.param_groups.pop()
-        method = next(kind.__name__ for kind in type(self).__mro__ if is_ours(kind))
+        # A user's subclass reads and writes the checkpoints of the method that it extends.
+        method = next(
+            k.__name__ for k in type(self).__mro__ if k.__module__.startswith(__package__)
+        )
         group.update(
             method=method, format_version=_checkpoint.FORMAT_VERSION, step=0, training=training
         )
@@ -224,10 +227,6 @@ class StatefulOptimizer(Optimizer):
                 self._run.peers["sharded"] = _distributed.find_sharded_modules(self._params())
             for module in self._run.peers["sharded"]:
                 module.reshard()
-
-
-def is_ours(kind: type) -> bool:
-    return kind.__module__.startswith(("torch_bilevel.geometry.", "torch_bilevel.optim."))
 
 
 def _fits(state: State, param: Tensor, dtype: torch.dtype) -> bool:

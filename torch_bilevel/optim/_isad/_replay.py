@@ -1,13 +1,12 @@
 """Calling a step's closures again, at other points, on the batch of their first call."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torch_bilevel.geometry._numerics import norm
 from torch_bilevel.optim._closures import Closure, Gradients, separate_gradient
 from torch_bilevel.optim._isad._vector import Vector
+from torch_bilevel.optim._random_state import RandomState
 
 
 class Replay:
@@ -24,22 +23,21 @@ class Replay:
     ) -> None:
         self.inner, self.outer, self.params, self.style = inner, outer, params, style
         self.eps = max(torch.finfo(p.dtype).eps for p in params)
-        self._devices = list({torch.device("cpu"), *(p.device for p in params)})
-        self._random = list(map(_random_state, self._devices))
+        self._random = RandomState(params)
         kind = params[0].device.type
         self._autocast = kind, torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind)
 
     def at(self, vector: Vector, x: Tensor) -> tuple[float, Tensor]:
         """Move the parameters to ``x``, and return the value and gradient there."""
         vector.move_to(x)
-        now = list(map(_random_state, self._devices))
+        now = RandomState(self.params)
         try:
-            self._set_random(self._random)
+            self._random.restore()
             with torch.autocast(*self._autocast):
                 value, inner = self._call(self.inner, "closure")
                 extra, outer = self._call(self.outer, "outer closure") if self.outer else (0.0, {})
         finally:
-            self._set_random(now)
+            now.restore()
             torch.clear_autocast_cache()  # it holds casts of these trial weights
         return value + vector.blocks[0].outer_weight * extra, _combined(vector, inner, outer)
 
@@ -66,19 +64,6 @@ class Replay:
         if not hasattr(value, "__float__"):
             raise TypeError(f'penalty_rule="general" needs the {name} to return its loss')
         return float(value), gradients
-
-    def _set_random(self, states: list[Any]) -> None:
-        for device, state in zip(self._devices, states, strict=True):
-            if device.type == "cpu":
-                torch.set_rng_state(state)
-            else:
-                torch.get_device_module(device).set_rng_state(state, device)
-
-
-def _random_state(device: torch.device) -> Any:
-    if device.type == "cpu":
-        return torch.get_rng_state()
-    return torch.get_device_module(device).get_rng_state(device)
 
 
 def _autocast_eps(gradient: Tensor) -> float:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_bilevel.geometry import MCP, SCAD, Euclidean
+from torch_bilevel.geometry._part import is_built_in
 from torch_bilevel.optim import _closures
 from torch_bilevel.optim._block import Block, Group
 from torch_bilevel.optim._closures import Closure, as_float
@@ -16,7 +17,6 @@ from torch_bilevel.optim._distributed import is_sharded, mean_over
 from torch_bilevel.optim._model_based._answers import ModelBased
 from torch_bilevel.optim._model_based._subproblem import Solution, Subproblem
 from torch_bilevel.optim._options import require
-from torch_bilevel.optim._stateful import is_ours
 
 _PARTS = ("regularizer", "constraint")
 
@@ -75,7 +75,7 @@ class Implicit(ModelBased):
         super()._check_geometry(group)
         # A user's own part is let through: where it is not convex, the gap stays open and warns.
         for part in (group[name] for name in _PARTS):
-            if part is None or part.convex or not is_ours(type(part)):
+            if part is None or part.convex or not is_built_in(part):
                 continue
             way_out = "use SMD, or a convex one"
             if isinstance(part, MCP | SCAD) and type(group["mirror"]) is Euclidean:
@@ -199,7 +199,7 @@ class Implicit(ModelBased):
     def _check_gap_closed(self, problem: Subproblem, gap: float) -> None:
         """A closed gap proves a step exact, even with a part that is not known to be convex."""
         for part in (group[name] for group in self.param_groups for name in _PARTS):
-            if part is not None and not part.convex and not is_ours(type(part)):
+            if part is not None and not part.convex and not is_built_in(part):
                 share = max(self._limits(problem.precision)[0], problem.precision**0.5)
                 if gap > share * (abs(float(self._run.values.get("inner") or 0)) + share):
                     self._warn_once(

@@ -14,6 +14,7 @@ from torch_bilevel.optim._closures import Closure, Gradients
 from torch_bilevel.optim._model_based._bundle import Cut, minimise
 from torch_bilevel.optim._model_based._implicit import FirstCall, Implicit
 from torch_bilevel.optim._model_based._subproblem import Subproblem
+from torch_bilevel.optim._random_state import RandomState
 
 
 class ProxPoint(Implicit):
@@ -76,7 +77,7 @@ class ProxPoint(Implicit):
     def _evaluate(self, closure: Closure | None, params: list[Tensor]) -> tuple[Any, Gradients]:
         if closure is None or not params:
             return super()._evaluate(closure, params)
-        replay = _RandomState(params)
+        replay = RandomState(params)
         first, ran_backward = self._call_first(closure, params)
         first.replay = replay
         if isinstance(first.result, Tensor) and first.result.numel() != 1:
@@ -111,7 +112,7 @@ class ProxPoint(Implicit):
         # Under DDP, .grad may be a view of a bucket that the next backward refills.
         in_buckets = self.process_group is not None
         kept = {p: grad.clone() for p, grad in first.items()} if in_buckets else first
-        random_state = _RandomState(params)
+        random_state = RandomState(params)
         try:
             solution = minimise(problem, start, sample, precision, *self._limits(precision))
         finally:
@@ -130,17 +131,3 @@ class ProxPoint(Implicit):
                 "after backward(); calling it again gave no gradient"
             )
         return self._number(value), gradients
-
-
-class _RandomState:
-    """torch's generators, on the CPU and on the parameters' devices."""
-
-    def __init__(self, params: list[Tensor]) -> None:
-        self.cpu = torch.get_rng_state()
-        devices = {p.device for p in params if p.device.type != "cpu"}
-        self.others = {each: torch.get_device_module(each).get_rng_state(each) for each in devices}
-
-    def restore(self) -> None:
-        torch.set_rng_state(self.cpu)
-        for device, state in self.others.items():
-            torch.get_device_module(device).set_rng_state(state, device)
