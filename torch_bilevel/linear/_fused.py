@@ -31,7 +31,8 @@ def _kernel_rows(rows: Rows) -> tuple[Array, ...]:
     """Read-only views, or Numba would compile once for a memory map and once for a copy."""
     indices = rows.matrix.indices.astype(np.int32, copy=False).view(np.uint32)
     labels = rows.labels.view(np.uint32)
-    arrays = (rows.matrix.data, indices, rows.matrix.indptr, labels, rows.weights)
+    starts = rows.matrix.indptr.astype(np.int64, copy=False)  # one type, so one compiled kernel
+    arrays = (rows.matrix.data, indices, starts, labels, rows.weights)
     views = tuple(np.ascontiguousarray(array).view() for array in arrays)
     for view in views:
         view.flags.writeable = False
