@@ -29,7 +29,7 @@ _TRAINING = ("max_nonzero", "class_weight", "loss", "method", "epochs", "strengt
 
 
 def _open(path: str, args: Namespace, console: Console, **options: Any) -> text.Reader:
-    if path == "-" and sys.stdin.isatty():
+    if path == "-" and sys.stdin and sys.stdin.isatty():
         console.note("Reading standard input; end it with Ctrl-D.")
     reader = text.Reader(path, **{name: getattr(args, name) for name in _READING}, **options)
     console.note(f"{reader.name}: {reader.description}")

@@ -58,7 +58,7 @@ class Chooser:
         label = None if request.label is None else self._find(request.label)
         if label in text:
             raise self._error("one column cannot be both the text and the label")
-        text = text or [i for i in self._as_trained(request.trained.text) if i != label]
+        text = text or [i for i in self._trained_text() if i != label]
         if label is None:
             label = self._named_label(text)
         text = text or [self._infer_text(label)]
@@ -115,7 +115,30 @@ class Chooser:
             is_label = list(names) == [self.request.trained.label]
             if known and (indices[0] in known) != is_label:
                 return []
+            if is_label and not known and not self.request.labelled:
+                return []
         return indices
+
+    def _trained_text(self) -> list[int]:
+        trained = self.request.trained
+        indices = self._as_trained(trained.text)
+        if any(self.keys) or self._holding_classes():
+            return indices
+        numbers = [int(name) for name in (*trained.text, trained.label or "") if name.isdecimal()]
+        if len(numbers) > 2 and len(self.keys) == trained.width - 1 == len(numbers) - 1:
+            return [n - 1 - (n > numbers[-1]) for n in numbers[:-1]]  # the label was taken out
+        # With no classes to confirm the layout, the same place may hold IDs, dates or authors.
+        likely = self._prose() or [i for i, profile in enumerate(self.profiles) if profile.wordy]
+        return [] if likely and set(likely).isdisjoint(indices) else indices
+
+    def _prose(self) -> list[int]:
+        return [i for i, p in enumerate(self.profiles) if p.words >= 2.5 and p.wordy]
+
+    def unread_prose(self, chosen: Sequence[int | None]) -> list[int]:
+        """Columns that the caller may have wanted too, if the choice was ours."""
+        if self.request.text or self.request.trained.text:
+            return []
+        return [i for i in self._prose() if i not in chosen]
 
     def _holding_classes(self) -> list[int]:
         classes = self.request.classes
@@ -144,7 +167,7 @@ class Chooser:
     def _infer_text(self, label: int | None) -> int:
         free = {i: p for i, p in enumerate(self.profiles) if i != label}
         found = self._familiar("text", TEXT_NAMES, [label])
-        prose = [i for i, p in free.items() if p.words >= 2.5 and p.wordy]
+        prose = [i for i in self._prose() if i in free]
         if len(found) == 1 and self.keys[found[0]] != "text":
             # A column called "review" may hold the stars, and "document" a file name.
             found = found if found[0] in prose or not prose else []
@@ -157,7 +180,10 @@ class Chooser:
             if len(found) > 1:
                 found = [i for i in found if not free[i].categorical] or found
         if len(found) != 1:
-            raise self._error("cannot tell which column is the text, so name it with --text")
+            raise self._error(
+                "cannot tell which column is the text, so name it with --text "
+                "(repeat it to join several)"
+            )
         return found[0]
 
     def _infer_label(self, text: list[int]) -> int:

@@ -74,7 +74,9 @@ class LabelCensus:
         self._check_words_among_numbers(classes)
         self._warn_of_lookalikes(classes)
         if lone := [label for label in classes if self.counts[label] == 1]:
-            warn(f"{self.first[lone[0]]}: only one row has the label {listing(lone)}")
+            leads = next(iter(self.first)) in lone
+            hint = "; if the first row names the columns, pass --header" if leads else ""
+            warn(f"{self.first[lone[0]]}: only one row has the label {listing(lone)}{hint}")
         return classes
 
     def _check_words_among_numbers(self, classes: list[str]) -> None:

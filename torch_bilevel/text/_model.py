@@ -72,6 +72,8 @@ class TextModel:
         else:
             if isinstance(inputs, str):
                 raise TypeError("expected a list of texts, not one text")
+            if getattr(inputs, "ndim", 1) != 1:  # iterating a data frame gives its columns' names
+                raise TypeError("expected one column of texts, not a table")
             texts, parts = iter(inputs), [np.empty((0, len(self._intercept)))]
             while batch := list(islice(texts, 4096)):
                 for text in batch:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -28,6 +29,8 @@ FORMATS = ("csv", "tsv", "json", "jsonl", "svmlight", "fasttext", "lines", "parq
 _BATCH_SIZE = 2**20  # characters or stored values
 
 _Row = tuple[str, "str | svmlight.Vector", str]
+
+_WRITTEN_LIST = re.compile(r"""\[['"].*['"], ?['"].*['"]\]""")  # as pandas saves a list in a cell
 
 
 @dataclass(frozen=True)
@@ -199,6 +202,8 @@ class Reader:
             f"text from {' + '.join(map(chooser.describe, text))}"
             + ("" if label is None else f", label from {chooser.describe(label)}")
         )
+        if unread := chooser.unread_prose([*text, label]):
+            self.description += f"; to read {chooser.describe(unread[0])} too, repeat --text"
 
         def read_cell(value: object, index: int, place: str) -> str:
             if isinstance(value, list):
@@ -292,6 +297,8 @@ class _Spellings:
                 f"{place}: the label {quote(written)} is longer than the limit of "
                 f"{_limits.MAX_LABEL_CHARS:,} characters; are --text and --label right?"
             )
+        if _WRITTEN_LIST.fullmatch(written):
+            raise DataError(f"{place}: several labels; multi-label data is not supported")
         label = canonical_label(written)
         if len(self._labels) <= _limits.MAX_CLASSES:
             self._labels[written] = label

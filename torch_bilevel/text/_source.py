@@ -14,6 +14,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property, partial
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -48,6 +49,16 @@ _BAD_BYTE, _MARK_BAD_BYTES = "\udc00", "torch_bilevel.mark"
 codecs.register_error(_MARK_BAD_BYTES, lambda error: (_BAD_BYTE, getattr(error, "end", 0)))
 
 
+def _without_doubled_endings(lines: Iterator[str]) -> Iterator[str]:
+    """Python's csv module ends each line with CR CR LF on Windows, unless it is told not to."""
+    first = list(islice(lines, 2))
+    doubled, previous = first[1:] == ["\r\n"] and first[0].endswith("\r"), ""
+    for line in chain(first, lines):
+        if not (doubled and line == "\r\n" and previous.endswith("\r")):
+            yield line
+        previous = line
+
+
 class Source:
     """A file that can be read many times. A pipe is first copied to a temporary file."""
 
@@ -60,6 +71,8 @@ class Source:
         self.suffix = next((s for s in suffixes[::-1] if s not in (".gz", ".bz2", ".xz")), "")
         if self.name == "-":
             self.name = "standard input"
+            if sys.stdin is None:
+                raise DataError("standard input is closed")
             self._copy(sys.stdin.buffer)
         elif not self.path.exists():
             raise DataError(f"{self.name}: no such file or folder")
@@ -162,7 +175,7 @@ class Source:
                     break
         return DataError(
             f"{self.at(line)}: the text is not valid {encoding}; save the file as UTF-8, "
-            "or name its encoding with --encoding"
+            f"or name its encoding, as in --encoding {GUESSED_ENCODING}"
         )
 
     @contextmanager
@@ -178,7 +191,8 @@ class Source:
         """Each line with its ending, which is LF, CRLF or CR and nothing else."""
         limit = _limits.MAX_RECORD_CHARS
         with self.open_text(newline="") as file:
-            for number, line in enumerate(iter(partial(file.readline, limit + 1), ""), 1):
+            lines = iter(partial(file.readline, limit + 1), "")
+            for number, line in enumerate(_without_doubled_endings(lines), 1):
                 if len(line) > limit:
                     raise _limits.record_too_long(self.at(number))
                 # Files joined end to end keep their byte-order marks.

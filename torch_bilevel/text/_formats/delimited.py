@@ -10,7 +10,7 @@ from itertools import islice
 
 from torch_bilevel.text import _limits
 from torch_bilevel.text._columns import Request
-from torch_bilevel.text._errors import DataError
+from torch_bilevel.text._errors import DataError, quote, warn
 from torch_bilevel.text._formats.grid import MAX_TITLE_ROWS, familiar_names, filled, grid_table
 from torch_bilevel.text._labels import canonical_label
 from torch_bilevel.text._source import Source
@@ -123,6 +123,7 @@ class Delimited:
         readings = [_Reading(sample, s, source.suffix, request) for s in separator or SEPARATORS]
         best = max(readings, key=_Reading.rank)
         self._first_line = next((line.strip() for line in sample if line.strip()), "")
+        self._is_one_line = len(sample) == 1
         self.separator, self._width = best.separator, best.width
         if separator is None and not self._is_table(best):
             self.separator, self._width = _NO_SEPARATOR, 1
@@ -140,6 +141,8 @@ class Delimited:
         return self._width == 1 and not titled and self.source.suffix not in _BY_SUFFIX
 
     def _starts_with_name(self) -> bool:
+        if self._is_one_line and self.source.suffix not in _BY_SUFFIX:
+            return False
         return familiar_names([self._first_line.strip('"')], self.request.names()) > 0
 
     def _is_table(self, best: _Reading) -> bool:
@@ -159,9 +162,14 @@ class Delimited:
         numbered = len(best.rows) > 2 and all(row[0].isdecimal() for row in best.rows[1:])
         repeats = best.has_labels and len(best.rows) >= 10
         marked = best.separator == "\t" or (best.expected and best.share == 1)
-        return best.regular and (
-            marked or numbered or repeats or bool(first_row & self.request.classes)
-        )
+        if not best.regular or marked or first_row & self.request.classes:
+            return best.regular
+        if numbered or repeats:
+            warn(
+                f"{self.source.name}: split the lines at each {SEPARATORS[separator]}; "
+                "if each line is one text, pass --format lines"
+            )
+        return numbered or repeats
 
     def _lines(self) -> Iterator[str]:
         lines = self.source.lines()
@@ -218,11 +226,17 @@ class Delimited:
         return not has_quotes or self._quoted_reading_is_better()
 
     def _single_column_is_quoted(self) -> bool:
+        joined = quotes = 0
         try:
-            for _ in self._records(True):
-                pass
+            for line, _, span in self._records(True):
+                joined = line if len(span) > 1 else joined
+                quotes += "".join(span).count('"') if span[0].startswith('"') else 0
         except _BadQuote:
             return False
+        # One pair of quotes in a file of a kind that is seldom quoted may be two lone ones.
+        seldom_quoted = self.source.suffix in (".tsv", ".tab", ".txt")
+        if joined and quotes == 2 and seldom_quoted and not self.is_plain_lines:
+            raise self._ambiguous(joined)
         return True
 
     def _quoted_reading_is_better(self) -> bool:
@@ -282,7 +296,15 @@ class Delimited:
             yield line, cells
 
     def table(self) -> Table:
-        return grid_table(self.source.name, self._grid, self.source.at, self.request)
+        table = grid_table(self.source.name, self._grid, self.source.at, self.request)
+        if len(table.names) == 1 and self.request.header is None and not self.request.labelled:
+            # One column gives little to tell a name from a text, and a slip shifts all rows.
+            first, is_table = quote(self._first_line), self.source.suffix in _BY_SUFFIX
+            if not table.names[0] and re.fullmatch(r"\w+( \w+){0,3}", self._first_line):
+                warn(f"{table.name}: took {first} for a text; if it is a name, pass --header")
+            elif table.names[0] and not is_table and self.source.suffix:
+                warn(f"{table.name}: took {first} for a name; if it is a text, pass --no-header")
+        return table
 
     def describe(self) -> str:
         if self.separator == _NO_SEPARATOR:

@@ -1,5 +1,6 @@
 """A grid of cells, from a CSV file or a worksheet: where its table starts, and its header."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
@@ -34,7 +35,14 @@ def _usual(values: Sequence[int]) -> int:
 
 
 def familiar_names(cells: Sequence[str], names: frozenset[str]) -> int:
-    return len({name_key(cell) for cell in cells if len(cell) < 200} & names)
+    keys = {name_key(cell) for cell in cells if len(cell) < 200}
+    # A name such as review_text, which no sentence looks like.
+    compound = {key for key in keys if re.fullmatch(r"[a-z]+(_[a-z]+)+", key)}
+    return sum(key in names or (key in compound and key.split("_")[-1] in names) for key in keys)
+
+
+def _shape(cell: str) -> str:
+    return re.sub(r"\d+", "0", cell)
 
 
 def _same_names(cells: Sequence[str], header: Sequence[str]) -> bool:
@@ -52,6 +60,7 @@ class _Layout:
     ) -> None:
         self.lines, self.rows, self.request, self.at = lines, rows, request, at
         self.usual_filled = _usual([filled(row) for row in rows])
+        self.guessed_header = False
         self.top = range(min(len(rows), MAX_TITLE_ROWS))
 
     def find(self) -> tuple[int, bool]:
@@ -72,6 +81,11 @@ class _Layout:
                 # Passing over a row takes more evidence than a rare label can give.
                 looks_like_names = all(word_count(cell) <= 3 for cell in self.rows[i])
                 if (i == starts[-1] or looks_like_names) and self._unlike_the_rest(i):
+                    above = self.rows[starts[-1] : i]
+                    whole = above and all(filled(row) >= filled(self.rows[i]) for row in above)
+                    if whole and not self.request.labelled:
+                        raise self.doubt(i)  # with no classes to go by, they may be data
+                    self.guessed_header = True
                     return i, True
         if self.usual_filled == 1:
             return 0, False
@@ -128,6 +142,8 @@ class _Layout:
             return any(profile.wordy for _, profile in pairs)  # pandas numbers unnamed columns
         if any(NUMBER.fullmatch(cell) for cell, profile in pairs if profile.numeric):
             return False
+        if any(c != _shape(c) and {_shape(c)} == set(map(_shape, p.values)) for c, p in pairs):
+            return False  # one more of a column of IDs
         if any(canonical_label(cell) in self.request.classes for cell in cells):
             return False
         categories = [(cell, profile) for cell, profile in pairs if profile.categorical]
@@ -139,12 +155,12 @@ class _Layout:
             word_count(c) <= 2 and p.words >= 2 * word_count(c) for c, p in pairs if p.words >= 2
         ]
         looks_like_names = bool(name_for_prose) and all(name_for_prose)
-        # A value found nowhere else, above classes that all repeat, is hardly a class.
+        # A value found nowhere else, above classes that nearly all repeat, is hardly a class.
         stands_out = len(row) > 1 and any(
-            min(Counter(p.values).values()) > 1 for _, p in categories
+            list(Counter(p.values).values()).count(1) <= len(p.values) / 50 for _, p in categories
         )
         one_word_each = len(below) >= 10 and all(word_count(cell) <= 1 for cell in cells)
-        if stands_out and (looks_like_names or one_word_each):
+        if stands_out and (one_word_each or (looks_like_names and len(below) >= 10)):
             return True
         if looks_like_names and len(row) > 1:
             warn(
@@ -153,11 +169,15 @@ class _Layout:
             )
             return True
         if looks_like_names or (stands_out and len(below) >= 10):
-            raise DataError(
-                f"{self.at(self.lines[index])}: cannot tell whether {quote(', '.join(cells), 60)} "
-                "is a header or data; pass --header or --no-header"
-            )
+            raise self.doubt(index)
         return False
+
+    def doubt(self, index: int) -> DataError:
+        cells = ", ".join(filter(None, self.rows[index]))
+        return DataError(
+            f"{self.at(self.lines[index])}: cannot tell whether {quote(cells, 60)} "
+            "is a header or data; pass --header or --no-header"
+        )
 
 
 def grid_table(
@@ -174,7 +194,8 @@ def grid_table(
         if len(cells) > _limits.MAX_COLUMNS:
             raise DataError(f"{at(line)}: more than the limit of {_limits.MAX_COLUMNS:,} columns")
     lines, rows = [line for line, _ in sample], [cells for _, cells in sample]
-    start, has_header = _Layout(lines, rows, request, at).find()
+    layout = _Layout(lines, rows, request, at)
+    start, has_header = layout.find()
     if start:
         title = quote(next(cell for cell in rows[0] if cell))
         warn(f"{at(lines[0])}: skipped {count_of(start, 'row')} above the table, from {title}")
@@ -194,9 +215,14 @@ def grid_table(
     # Where rows hold nothing but a text, a row of empty cells is an empty text.
     texts_alone = width == 1 or (not request.labelled and all(filled(row) == 1 for row in body))
 
+    # The name of a column of classes does not come again as one of them.
+    columns = profiles(body, width) if layout.guessed_header else []
+    watched = [i for i, column in enumerate(columns) if column.categorical and not column.numeric]
+
     def table_rows() -> NumberedRows:
         repeats = Tally("repeating the header, skipped")
         overflows = Tally("with cells beyond the named columns, which are ignored")
+        empties = Tally("of empty cells, skipped, so with no prediction")
         gaps: list[int] = []
         for line, cells in grid():
             if line < lines[start] + has_header:
@@ -204,13 +230,20 @@ def grid_table(
             if not any(map(str.strip, cells)):
                 is_whole_row = texts_alone and cells == [""] * width
                 if not is_whole_row:
-                    gaps += [line] * (width == 1)  # an empty text too, if more rows follow
+                    # These count only if more rows follow.
+                    gaps += [line] * (width == 1 or (len(cells) > 1 and not request.labelled))
                     continue
-            yield from ((gap, [""]) for gap in gaps)
+            for gap in gaps:
+                if width == 1:
+                    yield gap, [""]  # an empty text too
+                else:
+                    empties.add(at(gap))
             gaps.clear()
             if header and width > 1 and _same_names(cells, header):
                 repeats.add(at(line))
                 continue
+            if any(names[i] and cells[i : i + 1] == [names[i]] for i in watched):
+                raise layout.doubt(start)
             if not ragged and (len(cells) < needed or filled(cells[width:])):
                 hint = "quote a text that holds the separator or a line break"
                 raise DataError(
@@ -222,5 +255,6 @@ def grid_table(
             yield line, cells + [""] * (width - len(cells))
         repeats.report()
         overflows.report()
+        empties.report()
 
     return Table(name, names, table_rows, at, body, whole)
