@@ -182,3 +182,10 @@ def test_a_constraint_that_does_not_fit_the_output_is_refused():
     x = leaves((2, 3))
     with pytest.raises(ValueError, match=r"output, of shape \(3,\)"):
         run(tb.ISAD(x, operator=MEAN, constraint=tb.LowRank(1)), x)
+
+
+def test_a_penalty_on_rows_is_refused_where_the_output_has_none():
+    params = [torch.ones(2, 2, requires_grad=True) for _ in range(2)]
+    opt = tb.ISAD(params, operator=torch.eye(8), regularizer=tb.GroupL1())
+    with pytest.raises(ValueError, match="a matvec can give that any shape"):
+        opt.step(lambda: params[0].sum() + params[1].sum())

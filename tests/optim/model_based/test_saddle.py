@@ -81,3 +81,12 @@ def test_bad_arguments(changes, kind, match):
     arguments = {"loss": torch.sum, "start": torch.zeros(2, 3), "constraint": tb.L2Ball()}
     with pytest.raises(kind, match=match):
         tb.worst_perturbation(**{**arguments, **changes})
+
+
+def test_a_rise_that_is_lost_in_rounding_is_followed():
+    def loss(change):
+        scores = (1 + change) @ torch.tensor([[10.0, -10.0], [10.0, -10.0]])
+        return torch.nn.functional.cross_entropy(scores, torch.tensor([0]))
+
+    worst = tb.worst_perturbation(loss, torch.zeros(1, 2), tb.Box(-1.2, 1.2), step_size=0.25)
+    assert loss(worst).item() == pytest.approx(8, abs=1e-3)

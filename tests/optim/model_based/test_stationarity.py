@@ -62,3 +62,27 @@ def test_trouble_is_reported_and_leaves_the_parameters():
         tb.stationarity(tb.SMD([x]), lambda: loss_of(x), 1.0)
     assert torch.equal(x, normal(5))
     assert x.grad is None
+
+
+@pytest.mark.parametrize("lr", [30.0, 1000.0])
+def test_a_first_trial_that_lands_far_away_does_not_pass_for_a_kink(lr):
+    x = torch.ones(2, dtype=torch.float64, requires_grad=True)
+    y = cp.Variable(2)
+    objective = cp.abs(2 * y[0] - y[1] - 3) + cp.sum(cp.kl_div(y, 1)) / lr
+    cp.Problem(cp.Minimize(lr * objective)).solve()
+    best = torch.tensor(y.value)
+
+    def loss():
+        return (2 * x[0] - x[1] - 3).abs()
+
+    expected = tb.Entropy().divergence(best, x.detach()).item()
+    assert tb.stationarity([x], loss, lr, mirror=tb.Entropy()) == pytest.approx(expected, abs=1e-4)
+    tb.ProxPoint([x], lr, mirror=tb.Entropy()).step(loss)
+    torch.testing.assert_close(x.detach(), best, atol=1e-3, rtol=0)
+
+
+def test_a_regularizer_counts_from_a_keyword_and_in_a_group_that_the_loss_ignores():
+    x, unused = (torch.ones(1, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    groups = tb.SMD([{"params": x}, {"params": unused}]).param_groups
+    measure = tb.stationarity(groups, lambda: (x - 1).square().sum(), 0.5, regularizer=tb.L1())
+    assert measure == pytest.approx((0.25**2 + 0.5**2) / 2)

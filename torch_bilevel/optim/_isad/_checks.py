@@ -74,8 +74,13 @@ def first_multiplier(group: Group, operator: Operator, shape: torch.Size, is_fix
         operator.check_linear(averaged=not is_fixed)
     elif operator.rows == operator.columns and any(part.per_tensor for part in parts):
         z = z.reshape(shape)
+    # A flat output of matrices has no rows for `dim` to count.
+    flattened = z.ndim == 1 and not isinstance(operator, MatrixFreeOperator)
+    flattened &= any(p.ndim > 1 for p in group["params"] if p.requires_grad)
     for part in parts:
         try:
+            if part.per_tensor and flattened:
+                raise ValueError(f"{part} needs each tensor's shape")
             part.check_shape(z)
         except ValueError as error:
             raise ValueError(

@@ -46,11 +46,12 @@ class ISAD(BilevelOptimizer):
 
     Args:
         lr: ``1/γ``. Except under the general rule, ``γ`` must bound the curvature of ``f``.
-        operator: A function that returns one sample, an iterable of samples or of batches of
-            them, or a fixed tensor. A sample is a dense or sparse matrix, with a column for each
-            entry of ``x``.
+        operator: A function that returns one sample, an iterable of samples, a ``DataLoader`` of
+            batches of them, or a fixed tensor. A sample is a dense or sparse matrix, with a column
+            for each entry of ``x``.
         matvec: For a matrix-free operator, ``matvec(sample, x)``, linear in each argument. A
-            sample is then any tensor, such as a blur kernel.
+            sample is then any tensor, such as a blur kernel, so a wrapped ``DataLoader``'s batch
+            would be taken for one.
         mirror: ``ω``, for the general rule, whose ``φ`` is ``ω/lr``.
         penalty: β at the start.
         penalty_rule: ``"bounded"`` is the update above with Algorithm 3. ``"general"`` is for

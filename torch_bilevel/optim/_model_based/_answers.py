@@ -19,7 +19,8 @@ class ModelBased(BilevelOptimizer):
     """Algorithm 1, but for its model: a subclass moves the blocks, and this keeps the answer.
 
     The sampled answer is a reservoir of one. Its sum of weights belongs to the group and its coin
-    is a function of the seed and the step, so every tensor, copy and rank keeps the same iterate.
+    is a function of the seed and the step, so every tensor, copy and rank keeps the same iterate,
+    and so do groups whose weights are in proportion.
     """
 
     def _minimise_model(self, blocks: list[Block], closure: Closure | None) -> None:

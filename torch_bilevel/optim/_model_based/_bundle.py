@@ -226,7 +226,10 @@ def _descend(
         promised = penalty - new_penalty - proposal.change
         gap = min(gap, _gap(problem, centre, penalty, proposal))
         trial = counted(proposal.x)
-        if trial is None:
+        # A cut from very far away is all rounding error here, and would pass for a kink.
+        if trial is None or (
+            trial.value > centre.value and precision * trial.size > size / 100 > 0
+        ):
             reach /= 10
             continue
         gained = centre.value - trial.value + penalty - new_penalty

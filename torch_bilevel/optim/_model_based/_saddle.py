@@ -26,7 +26,8 @@ def worst_perturbation(
 
     Args:
         loss: Takes a perturbation. If it returns one loss for each row of ``start``, each row is
-            kept in the set by itself. If it returns a scalar, the whole tensor is.
+            kept in the set by itself, and the set's ``dim`` counts within a row. If it returns a
+            scalar, the whole tensor is.
         start: Where the ascent starts, usually ``torch.zeros_like(inputs)``. Start at random if
             the loss is flat there.
         constraint: The set.
@@ -80,7 +81,7 @@ def worst_perturbation(
     for _ in range(steps):
         trial = apply(constraint.project, best + lengths * steepest(gradient), constraint.separable)
         new_values, new_gradient = _differentiate(loss, trial)
-        rose = new_values > values
+        rose = new_values >= values  # a tie may be a rise that is lost in rounding
         values, rose = torch.where(rose, new_values, values), rose.reshape(shape)
         best, gradient = torch.where(rose, trial, best), torch.where(rose, new_gradient, gradient)
         lengths = torch.where(rose, 1.25 * lengths, lengths / 2)

@@ -4,11 +4,12 @@ import warnings
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_bilevel.geometry import AdaGrad, Constraint, MirrorMap, Regularizer
 from torch_bilevel.optim._block import GEOMETRY, Group
-from torch_bilevel.optim._closures import Closure
+from torch_bilevel.optim._closures import Closure, Gradients
 from torch_bilevel.optim._model_based._prox_point import ProxPoint
 from torch_bilevel.optim._model_based._schedules import require_positive
 from torch_bilevel.optim._model_based._subproblem import Solution, Subproblem
@@ -33,7 +34,9 @@ def stationarity(
 
         x̂ = argmin over y in the set of  f(y) + outer_weight · regularizer(y) + D(y, x) / envelope
 
-    The parameters and their ``.grad`` are left as they were. To measure a method's answer, call
+    The parameters and their ``.grad`` are put back as they were. Meanwhile the closure runs
+    forwards and backwards many times, so finish any pending backward pass first, put BatchNorm in
+    eval mode, and freeze the weights that you do not pass. To measure a method's answer, call
     this inside ``opt.solution()``. The other arguments are those of :class:`ProxPoint`.
 
     Args:
@@ -85,7 +88,7 @@ def _objective_of(group: Group) -> Group:
     if group.get("method") == "ISAD":
         raise ValueError("ISAD's geometry acts on operator @ x, which stationarity cannot measure")
     kept = ("params", "outer_weight", "weak_convexity", *GEOMETRY)
-    objective = {name: group[name] for name in kept if name in group}
+    objective = {name: group[name] for name in kept if group.get(name) is not None}
     if "outer_weight" in group:
         objective["outer_weight"] /= (group.get("step", 0) + 1) ** group.get("outer_power", 0)
     return objective
@@ -99,6 +102,12 @@ class _Probe(ProxPoint):
     @property
     def _method(self) -> str:
         return "stationarity"
+
+    def _evaluate(self, closure: Closure | None, params: list[Tensor]) -> tuple[Any, Gradients]:
+        loss, gradients = super()._evaluate(closure, params)
+        if gradients:  # a step would leave an unused group alone, but its regularizer counts
+            gradients.update({p: torch.zeros_like(p) for p in params if p not in gradients})
+        return loss, gradients
 
     def _finish(self, problem: Subproblem, solution: Solution) -> None:
         if solution.cut_short:
