@@ -4,7 +4,9 @@ A torch-style closure runs ``backward`` itself. A value-style one only returns a
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeAlias
 
 import torch
@@ -81,31 +83,36 @@ def inner_gradient(
     return loss, standing_gradients(params)
 
 
+@contextmanager
+def first_arrivals(params: Iterable[Tensor]) -> Iterator[dict[Tensor, Tensor | None]]:
+    """For each parameter that a gradient reaches, note the non-zero one that it was added to."""
+    carried: dict[Tensor, Tensor | None] = {}
+
+    def note(p: Tensor, _: Tensor) -> None:
+        if p not in carried:  # a closure may run several backward passes
+            standing = p.grad is not None and _entries(whole(p.grad)).any()
+            carried[p] = p.grad if standing else None
+
+    hooks = [p.register_hook(partial(note, p)) for p in params]
+    try:
+        yield carried
+    finally:
+        for hook in hooks:
+            hook.remove()
+
+
 def self_contained_gradient(
     closure: Closure, params: list[Tensor], style: str, user: str
 ) -> tuple[Any, Gradients]:
     """``inner_gradient`` for a ``user`` that needs the gradient of the very loss it gets."""
-    carried: dict[Tensor, bool] = {}
-
-    def watch(p: Tensor) -> Callable[[Tensor], None]:
-        def note_first_arrival(_: Tensor) -> None:
-            if p not in carried:
-                carried[p] = p.grad is not None and bool(whole(p.grad).to_dense().any())
-
-        return note_first_arrival
-
-    hooks = [p.register_hook(watch(p)) for p in params]
     before = standing_gradients(params)
-    try:
+    with first_arrivals(params) as carried:
         loss, gradients = inner_gradient(closure, params, style)
-    finally:
-        for hook in hooks:
-            hook.remove()
     if loss is None:
         raise TypeError(f"{user} needs the closure to return the loss, and it returned None")
     if gradients and not carried and all(g is before.get(p) for p, g in gradients.items()):
         raise TypeError(f"{user} needs a closure that computes the loss, not one that recalls it")
-    if style != "value" and any(carried.values()):
+    if style != "value" and any(grad is not None for grad in carried.values()):
         raise RuntimeError(
             f"{user} needs the closure to cover the whole batch, but it added to a standing "
             "gradient: do not accumulate gradients, and call zero_grad() before or in the closure"
@@ -207,9 +214,13 @@ def _put_gradients(params: list[Tensor], grads: list[Tensor | None]) -> None:
         p.grad = grad
 
 
+def _entries(tensor: Tensor) -> Tensor:
+    return tensor._values() if tensor.is_sparse else tensor
+
+
 def all_finite(tensors: Iterable[Tensor]) -> bool:
     """One read of each tensor, and one synchronisation for each device."""
-    entries = [each._values() if each.is_sparse else each for each in tensors]
+    entries = list(map(_entries, tensors))
     sums: dict[torch.device, Tensor] = {}
     for each in entries:
         total = whole(each.sum() if each.element_size() > 2 else each.sum(dtype=torch.float32))

@@ -114,24 +114,11 @@ class Implicit(ModelBased):
         """Call the closure, and also say whether it ran ``backward``."""
         first = FirstCall()
         standing = _closures.standing_gradients(params)
-
-        def watch(p: Tensor) -> Any:
-            def before_adding(_: Tensor) -> None:
-                # Only the first arrival counts: a closure may run several backward passes.
-                if (grad := standing.pop(p, None)) is not None and p.grad is grad:
-                    first.accumulated |= bool((grad._values() if grad.is_sparse else grad).any())
-
-            return p.register_hook(before_adding)
-
-        hooks = [watch(p) for p in standing]
-        try:
+        with _closures.first_arrivals(standing) as carried:
             first.result, reached = _closures.call_watched(closure, params)
-        finally:
-            for hook in hooks:
-                hook.remove()
         style = self._run.closure_style
         ran_backward = reached if style == "auto" else style == "backward"
-        first.accumulated &= ran_backward
+        first.accumulated = ran_backward and any(g is standing[p] for p, g in carried.items())
         first.recalled = not ran_backward and not _closures.has_graph(first.result)
         return first, ran_backward
 
