@@ -109,9 +109,9 @@ class BilevelOptimizer(StatefulOptimizer):
     def _regularizer_value(self, group: Group) -> float:
         regularizer = group["regularizer"]
         live = [p for p in group["params"] if p.numel() and self._is_live(p)]
-        tensors = [whole(p).to(measuring_dtype(p, group)) for p in live]
-        if regularizer is None or not tensors:
+        if regularizer is None or not live:
             return 0.0
+        tensors = [whole(p).to(measuring_dtype(p, group)) for p in live]
         if spans_tensors(regularizer):
             tensors = [join(tensors)]
         return sum(float(regularizer(each)) for each in tensors)

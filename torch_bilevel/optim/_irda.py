@@ -75,12 +75,13 @@ class IRDA(BilevelOptimizer):
         block["dual"] = block.to_dual(block.x)
 
     def _update(self, block: Block) -> None:
-        g, x, dual = block.gradient(), block.x, block["dual"]
+        g, dual = block.gradient(), block["dual"]
+        x = block.x if block.adaptive else None  # only a changing map needs x_k
         block["penalty"] += block.step_size * block.outer_weight
         lazy = isinstance(block, RowBlock)  # whose weights are computed when they are read
         if not lazy and fused_step(block, g):
             return
-        if block.adaptive:
+        if x is not None:
             dual.addcmul_(block.adapt(g), x)
         block["dual"] = dual.sub_(g, alpha=block.step_size)
         if not lazy:
