@@ -1,7 +1,8 @@
 """Solving with a symmetric map, and bounding its spectrum, from its products alone."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from typing import TypeAlias
 
 import torch
@@ -55,60 +56,67 @@ def conjugate_gradients(
     return solution
 
 
-def extreme_eigenvalues(times: Map, start: Tensor, eps: float) -> tuple[float, float]:
-    """Estimate both ends of a positive semidefinite map's spectrum by Lanczos' iteration.
+def _inner(a: Tensor, b: Tensor) -> float:
+    """In single precision ``torch.dot`` loses digits on a long vector, and ``sum`` does not."""
+    return dot(a, b) if a.dtype == torch.float64 else float((a * b).sum())
 
-    The least is approached from above, and is taken once twice the work has lowered it by under
-    2%. One that is still falling at the end is reported as 0. Only two vectors are kept: lost
-    orthogonality repeats eigenvalues, but does not move the extreme ones.
+
+def _lanczos(times: Map, start: Tensor) -> Iterator[tuple[list[float], list[float]]]:
+    """Lanczos' iteration. Each step yields a tridiagonal matrix, as its diagonal and its links.
+
+    The last link leads to the next vector, and is 0 if there is none. Only two vectors are kept:
+    lost orthogonality repeats eigenvalues, but does not move the extreme ones.
     """
     vector, previous, link = start / norm(start), torch.zeros_like(start), 0.0
-    diagonal: list[float] = []
-    links: list[float] = []
-    earlier, greatest = math.inf, 0.0
-    for steps in range(1, _LANCZOS_CHECKS[-1] + 1):
+    diagonal, links = [], []
+    while True:
         image = times(vector)
-        diagonal.append(dot(vector, image))
+        diagonal.append(_inner(vector, image))
         image = image - diagonal[-1] * vector - link * previous
-        link = norm(image)
-        exhausted = link <= 10 * eps * max(diagonal)
-        if exhausted or steps in _LANCZOS_CHECKS:
-            lower = torch.tensor(diagonal, dtype=torch.float64).diag()
-            values = torch.linalg.eigvalsh(lower + lower.new_tensor(links).diag(-1))
-            least, greatest = float(values[0]), float(values[-1])
+        links.append(link := norm(image))
+        yield diagonal, links
+        vector, previous = image / link, vector
+
+
+def _ends(diagonal: list[float], links: list[float]) -> tuple[float, float]:
+    lower = torch.tensor(diagonal, dtype=torch.float64, device="cpu").diag()
+    values = torch.linalg.eigvalsh(lower + lower.new_tensor(links[:-1]).diag(-1))
+    return float(values[0]), float(values[-1])
+
+
+def extreme_eigenvalues(times: Map, start: Tensor, eps: float) -> tuple[float, float]:
+    """Estimate both ends of a positive semidefinite map's spectrum.
+
+    The least is approached from above, and is taken once twice the work has lowered it by under
+    2%. One that is still falling at the end is reported as 0.
+    """
+    earlier, greatest = math.inf, 0.0
+    for diagonal, links in islice(_lanczos(times, start), _LANCZOS_CHECKS[-1]):
+        exhausted = links[-1] <= 10 * eps * max(diagonal)
+        if exhausted or len(diagonal) in _LANCZOS_CHECKS:
+            least, greatest = _ends(diagonal, links)
             if least <= 10 * eps * greatest:
                 break
             if exhausted or earlier <= 1.02 * least:
                 return least, greatest
             earlier = least
-        links.append(link)
-        vector, previous = image / link, vector
     return 0.0, greatest
 
 
 def spectral_norm(times: Map, start: Tensor, max_steps: int, tolerance: float) -> float:
-    """Estimate a symmetric map's largest absolute eigenvalue from below, by Lanczos' iteration.
+    """Estimate a symmetric map's largest absolute eigenvalue from below.
 
     A random start has a share of about ``1/√n`` in any one direction, so the estimate can rest on
     a plateau while that share grows. It does not stop before ``log(√n / risk) / (2 √shortfall)``
     steps, by when a Chebyshev polynomial has made up for that. The result is NaN if a product is.
     """
     enough = math.log(math.sqrt(len(start)) / _RISK) / (2 * math.sqrt(_SHORTFALL)) + 1
-    vector, previous, estimate = start / norm(start), torch.zeros_like(start), 0.0
-    band = torch.zeros(0, 0, dtype=torch.float64, device="cpu")
-    link = 0.0
-    for steps in range(1, max_steps + 1):
-        image = times(vector) - link * previous
-        height = float((vector * image).sum())
-        band = torch.nn.functional.pad(band, (0, 1, 0, 1))
-        band[-1, max(steps - 2, 0)] = link
-        band[-1, -1] = height
-        link = norm(image := image - height * vector)
-        if not math.isfinite(height + link):
+    estimate = 0.0
+    for diagonal, links in islice(_lanczos(times, start), max_steps):
+        if not math.isfinite(diagonal[-1] + links[-1]):
             return math.nan
-        earlier, estimate = estimate, float(torch.linalg.eigvalsh(band).abs().max())
-        is_settled = steps >= min(enough, len(start)) and estimate - earlier <= tolerance * estimate
-        if is_settled or not link:
+        earlier, estimate = estimate, max(map(abs, _ends(diagonal, links)))
+        is_late = len(diagonal) >= min(enough, len(start))
+        if not links[-1] or (is_late and estimate - earlier <= tolerance * estimate):
             break
-        vector, previous = image / link, vector
     return estimate * (1 - _EXCESS)

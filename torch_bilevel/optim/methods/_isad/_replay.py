@@ -57,7 +57,7 @@ class Replay:
                 'penalty_rule="general" calls the closure again, and at the same point it gave '
                 "another gradient. It must use the same batch on every call, so draw the data "
                 "outside it, and put any layer whose buffers change at each call, such as "
-                'spectral_norm, in eval mode. Or use penalty_rule="bounded" or "fixed"'
+                'spectral_norm, in eval mode. Or use penalty_rule="balanced", "bounded" or "fixed"'
             )
         return value, gradient
 
