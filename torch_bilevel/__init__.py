@@ -5,6 +5,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from torch_bilevel import _moved
+from torch_bilevel._lazy import lazy_names as _lazy_names
 
 __version__ = "0.2.0"
 
@@ -19,15 +20,6 @@ if _TYPE_CHECKING:
     from torch_bilevel._public import *  # noqa: F403
 else:
     # Importing torch takes seconds, and the command line does not need it.
-    def __getattr__(name: str) -> object:
-        if name in _SUBPACKAGES:
-            return _import_module(f"{__name__}.{name}")
-        if name == "__all__" or not name.startswith("_"):
-            public = _import_module(f"{__name__}._public")
-            if name == "__all__" or name in public.__all__:
-                return globals().setdefault(name, getattr(public, name))
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-    def __dir__() -> list[str]:
-        names = _import_module(f"{__name__}._public").__all__
-        return sorted([*names, *_SUBPACKAGES, "__version__"])
+    __getattr__, __dir__ = _lazy_names(
+        __name__, {**dict.fromkeys(_SUBPACKAGES), "__all__": "._public"}, others="._public"
+    )

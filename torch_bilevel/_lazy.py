@@ -6,14 +6,23 @@ from importlib import import_module
 
 
 def lazy_names(
-    package: str, homes: Mapping[str, str]
+    package: str, homes: Mapping[str, str | None], others: str | None = None
 ) -> tuple[Callable[[str], object], Callable[[], list[str]]]:
-    """A package's ``__getattr__`` and ``__dir__``, from each name's module relative to it."""
+    """A package's ``__getattr__`` and ``__dir__``.
+
+    ``homes`` has each name's module, relative to the package, or None for a subpackage. The module
+    ``others`` supplies whatever is in its ``__all__``, and is imported to find that out.
+    """
     namespace = vars(sys.modules[package])
 
-    def load(name: str) -> object:
-        if name not in homes:
-            raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return namespace.setdefault(name, getattr(import_module(homes[name], package), name))
+    def other_names() -> list[str]:
+        return import_module(others, package).__all__ if others else []
 
-    return load, lambda: sorted({*namespace, *homes})
+    def load(name: str) -> object:
+        if name not in homes and (name.startswith("_") or name not in other_names()):
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        if (home := homes.get(name, others)) is None:
+            return import_module(f".{name}", package)
+        return namespace.setdefault(name, getattr(import_module(home, package), name))
+
+    return load, lambda: sorted({*namespace, *homes, *other_names()})

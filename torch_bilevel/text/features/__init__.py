@@ -3,9 +3,9 @@
 The other names here serve the rest of the package, and may change.
 """
 
-from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from torch_bilevel._lazy import lazy_names as _lazy_names
 from torch_bilevel.text.features._characters import SYLLABIC, UNSPACED
 from torch_bilevel.text.features._options import ChosenFeatures, Features
 from torch_bilevel.text.features._terms import (
@@ -63,7 +63,7 @@ if _TYPE_CHECKING:
     )
 else:
     # These import SciPy, which predicting with chosen features does not need.
-    def __getattr__(name: str) -> object:
-        if name not in (*__all__, "_KnownTerms"):  # pickles of release 0.1.0 name that one
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(_import_module(f"{__name__}._tfidf"), name)
+    # Pickles of release 0.1.0 name `_KnownTerms`.
+    __getattr__, __dir__ = _lazy_names(
+        __name__, dict.fromkeys([*__all__, "_KnownTerms"], "._tfidf")
+    )

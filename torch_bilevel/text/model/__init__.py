@@ -5,6 +5,7 @@ Users take these from :mod:`torch_bilevel.text`. The other names serve the packa
 
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from torch_bilevel._lazy import lazy_names as _lazy_names
 from torch_bilevel.text.model._by_key import KeyScorer
 from torch_bilevel.text.model._evaluation import (
     ClassScore,
@@ -36,9 +37,4 @@ if _TYPE_CHECKING:
     from torch_bilevel.text.model._by_space import SpaceScorer
 else:
     # It imports SciPy, which predicting with chosen features does not need.
-    def __getattr__(name: str) -> object:
-        if name != "SpaceScorer":
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from torch_bilevel.text.model._by_space import SpaceScorer
-
-        return SpaceScorer
+    __getattr__, __dir__ = _lazy_names(__name__, {"SpaceScorer": "._by_space"})
