@@ -361,7 +361,7 @@ def test_lazy_rows_validate_save_and_resume_as_eager_ones(bilevel):
     stale = []
     spy = LambdaCallback(
         on_train_batch_end=lambda trainer, *_: stale.extend(
-            each.stale for each in trainer.optimizers[0]._run.deferred.values()
+            each.stale for each in trainer.optimizers[0].deferred.values()
         )
     )
     last = ModelCheckpoint(".")

@@ -9,7 +9,7 @@ from torch import nn
 import torch_bilevel as tb
 from tests.optim.conformance.test_checkpoints import through_a_file
 from tests.optim.registry import Trial, assert_same_run, each_method, frozen, new_model
-from torch_bilevel.optim.core import _edits
+from torch_bilevel.optim.core import _watch
 
 # A method with a share of zeros to meet rightly prunes dense weights.
 each_free_method = each_method(lambda method: not method.options.get("sparsity"))
@@ -123,7 +123,7 @@ def test_the_same_where_a_look_would_wait_for_a_device(method, check_finite, dty
         return Trial(build, dtype).run(9)
 
     expected = start()
-    monkeypatch.setattr(_edits, "is_on_host", lambda _: False)
+    monkeypatch.setattr(_watch, "is_on_host", lambda _: False)
     trial = start()
     assert_same_run(trial, expected)
     loaded = load(trial)
@@ -172,7 +172,7 @@ def test_geometry_that_is_put_in_late_is_checked_and_binds_the_answer():
 @pytest.mark.parametrize("method", [tb.IRSMD, tb.ACSA])
 @pytest.mark.parametrize("on_host", [True, False])
 def test_an_edit_to_a_resting_group_does_not_hide_the_answer_for_good(method, on_host, monkeypatch):
-    monkeypatch.setattr(_edits, "is_on_host", lambda _: on_host)
+    monkeypatch.setattr(_watch, "is_on_host", lambda _: on_host)
     groups = lambda params: [{"params": [p]} for p in params]  # noqa: E731
     trial = Trial(lambda params, _: method(groups(params), check_finite=False)).run(3)
     trial.opt.param_groups[1]["lr"] = 0.0

@@ -4,7 +4,10 @@ from torch_bilevel.optim.core._block import Block, singles_of
 from torch_bilevel.optim.core._checkpoint import FORMAT_VERSION
 from torch_bilevel.optim.core._closures import (
     Closure,
+    Closures,
+    Evaluation,
     Gradients,
+    RandomState,
     as_float,
     call,
     call_watched,
@@ -25,8 +28,6 @@ from torch_bilevel.optim.core._distributed import (
     sum_over_shards,
     whole,
 )
-from torch_bilevel.optim.core._edits import take_in
-from torch_bilevel.optim.core._evaluation import Closures, Evaluation
 from torch_bilevel.optim.core._kernels import (
     checksum,
     compiled,
@@ -40,12 +41,15 @@ from torch_bilevel.optim.core._layout import (
     Group,
     Layout,
     State,
+    has_started,
     measuring_dtype,
+    name_of,
+    params_of,
     parts_of,
     spans_tensors,
     working_dtype,
 )
-from torch_bilevel.optim.core._optimizer import BilevelOptimizer
+from torch_bilevel.optim.core._optimizer import BilevelOptimizer, Report
 from torch_bilevel.optim.core._options import (
     check_geometry,
     check_schedule,
@@ -54,8 +58,7 @@ from torch_bilevel.optim.core._options import (
     require_non_negative,
     require_positive,
 )
-from torch_bilevel.optim.core._random_state import RandomState
-from torch_bilevel.optim.core._screening import name_of
+from torch_bilevel.optim.core._watch import take_in
 
 __all__ = [
     "FORMAT_VERSION",
@@ -70,6 +73,7 @@ __all__ = [
     "Group",
     "Layout",
     "RandomState",
+    "Report",
     "State",
     "as_float",
     "call",
@@ -81,6 +85,7 @@ __all__ = [
     "elastic_weights",
     "first_arrivals",
     "has_graph",
+    "has_started",
     "inner_gradient",
     "is_large_on_cpu",
     "is_reentrant",
@@ -89,6 +94,7 @@ __all__ = [
     "mean_gradients",
     "measuring_dtype",
     "name_of",
+    "params_of",
     "parts_of",
     "require",
     "require_choice",

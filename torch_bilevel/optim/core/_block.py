@@ -1,18 +1,23 @@
-"""The vector that a method updates: one tensor, or several that are taken together."""
+"""The vector that a method updates: one tensor, or several that are taken together.
 
-from collections.abc import Callable, Iterable, Iterator
+A method is written once, for one tensor. Geometry that spans a group gets the group's tensors
+joined into one. Elementwise geometry gets them side by side, as ``Tensors``, so that one
+``torch._foreach_*`` call serves them all.
+"""
+
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from torch_bilevel.geometry import Constraint, MirrorMap, Regularizer
+from torch_bilevel.geometry import Constraint, MirrorMap, Regularizer, subgradient
 from torch_bilevel.optim.core import _kernels
 from torch_bilevel.optim.core._closures import Gradients
 from torch_bilevel.optim.core._distributed import is_plain, local
-from torch_bilevel.optim.core._layout import Group, State, master_of, working_dtype
-from torch_bilevel.optim.core._tensors import Tensors, join, split_like
+from torch_bilevel.optim.core._layout import STARTED, Group, Layout, State, master_of, working_dtype
 
 # A running mean that gives a point less than this share begins to lose it to rounding.
 _SMALL_SHARE = 2**-8
@@ -155,7 +160,7 @@ class Block:
         if (coefficients := regularizer.elastic_coefficients()) is not None:
             l1, l2 = coefficients
             return self.to_dual(x).add(x.sign(), alpha=weight * l1).add_(x, alpha=weight * l2)
-        slopes = [_subgradient(regularizer, part) for part in self.split(x)]
+        slopes = [subgradient(regularizer, part) for part in self.split(x)]
         return self.to_dual(x).add(self._vector(slopes), alpha=weight)
 
     def mirror_step(
@@ -293,6 +298,31 @@ class ListBlock(Block):
         return self.x if constraint is None else _as_vector(map(constraint.project, self.x))
 
 
+def cut_into_blocks(
+    group: Group,
+    layout: Layout,
+    params: list[Tensor],
+    states: Mapping[Tensor, State],
+    foreach: bool,
+    apart: Container[Tensor],
+) -> list[Block]:
+    """Cut some of a group's parameters into blocks. Those ``apart`` get one each."""
+    if len(params) <= 1 or layout.joined:
+        return [Block(group, params, [states[p] for p in params])] if params else []
+    kinds: dict[object, list[Tensor]] = {}
+    for p in params:
+        state = states[p]
+        # On a CPU, a large tensor is quicker by itself, while it is in the cache.
+        alone = not foreach or _kernels.is_large_on_cpu(p) or p in apart
+        scalars = (state[name] for name in layout.scalars)
+        kind = id(p) if alone else (p.device, p.dtype, state[STARTED], *scalars)
+        kinds.setdefault(kind, []).append(p)
+    return [
+        (ListBlock if len(alike) > 1 else Block)(group, alike, [states[p] for p in alike])
+        for alike in kinds.values()
+    ]
+
+
 def singles_of(blocks: Iterable[Block]) -> list[Block]:
     return [single for block in blocks for single in block.singles()]
 
@@ -300,13 +330,6 @@ def singles_of(blocks: Iterable[Block]) -> list[Block]:
 def _as_vector(tensors: Iterable[Tensor]) -> Tensor:
     """Methods are written for a tensor, and those with ``foreach`` cannot tell this from one."""
     return cast(Tensor, Tensors(tensors))
-
-
-def _subgradient(regularizer: Regularizer, x: Tensor) -> Tensor:
-    with torch.enable_grad():
-        point = x.detach().requires_grad_()
-        value = regularizer(point)
-        return torch.autograd.grad(value, point)[0] if value.requires_grad else torch.zeros_like(x)
 
 
 @contextmanager
@@ -327,3 +350,55 @@ def undone_on_error(blocks: list[Block], buffers: set[str]) -> Iterator[None]:
             table.clear()
             table.update(entries)
         raise
+
+
+# Several tensors as one vector.
+
+
+def join(tensors: list[Tensor]) -> Tensor:
+    """One vector of several tensors. A single tensor is returned as it is."""
+    return tensors[0] if len(tensors) == 1 else torch.cat([each.flatten() for each in tensors])
+
+
+def split_like(vector: Tensor, tensors: list[Tensor]) -> list[Tensor]:
+    """The inverse of ``join``."""
+    if len(tensors) == 1:
+        return [vector]
+    parts = vector.split([each.numel() for each in tensors])
+    return [part.reshape(each.shape) for each, part in zip(tensors, parts, strict=True)]
+
+
+def _operator(name: str) -> Callable[..., Any]:
+    return lambda self, *others: _apply(getattr(torch, f"_foreach_{name}"), self, *others)
+
+
+class Tensors(list[Tensor]):
+    """A list that does arithmetic like a tensor, in one dispatch for all its members.
+
+    ``a.lerp_(b, 0.5)`` is ``torch._foreach_lerp_(a, b, 0.5)``, and so on for every such function.
+    """
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        if name.startswith("_") or not hasattr(torch, f"_foreach_{name}"):
+            raise AttributeError(f"a method with foreach=True cannot use {name}: torch has none")
+        return partial(_apply, getattr(torch, f"_foreach_{name}"), self)
+
+    def clone(self) -> "Tensors":
+        return Tensors(torch._foreach_mul(self, 1.0))
+
+    def type_as(self, other: "Tensors") -> "Tensors":
+        if self[0].dtype == other[0].dtype:
+            return self
+        cast = other.clone()
+        torch._foreach_copy_(cast, self)
+        return cast
+
+    __add__, __sub__, __mul__ = _operator("add"), _operator("sub"), _operator("mul")
+    __iadd__, __isub__, __imul__ = _operator("add_"), _operator("sub_"), _operator("mul_")
+    __truediv__, __itruediv__, __neg__ = _operator("div"), _operator("div_"), _operator("neg")
+    __radd__, __rmul__ = __add__, __mul__
+
+
+def _apply(function: Callable[..., Any], first: Tensors, *others: Any, **options: Any) -> Tensors:
+    result = function(first, *others, **options)
+    return first if function.__name__.endswith("_") else Tensors(result)

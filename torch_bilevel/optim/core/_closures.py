@@ -1,10 +1,14 @@
-"""Calling closures of either style, and collecting their gradients.
+"""Calling the user's closures, and collecting their gradients.
 
 A torch-style closure runs ``backward`` itself. A value-style one only returns a loss with a graph.
+A step gets its ``Closures``, and calling them gives an ``Evaluation``. A method that calls one
+again does so under ``RandomState.replayed``, so that it sees the same dropout.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -12,12 +16,178 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from torch_bilevel.optim.core._distributed import is_sharded, laid_out_like, whole
+from torch_bilevel.optim.core._distributed import (
+    is_plain,
+    is_sharded,
+    laid_out_like,
+    local,
+    mean_gradients,
+    mean_over,
+    sum_over_shards,
+    whole,
+)
+from torch_bilevel.optim.core._kernels import is_large_on_cpu
+from torch_bilevel.optim.core._layout import Group
 
 Closure: TypeAlias = Callable[[], Any]
 Gradients: TypeAlias = dict[Tensor, Tensor]
 
 STYLES = ("auto", "backward", "value")
+# Up to this many tensors, summing each is quicker than a `foreach`.
+_FEW = 4
+
+
+@dataclass
+class Evaluation:
+    """Both levels at the working iterate.
+
+    Attributes:
+        loss: What ``step`` returns.
+        inner: The inner loss's gradient, by parameter.
+        outer_value: What the outer closure returned.
+        outer: Its gradient.
+        extra: Anything else that ``evaluate_step`` has for ``update_all``.
+    """
+
+    loss: Any
+    inner: Gradients
+    outer_value: Any = None
+    outer: Gradients = field(default_factory=dict)
+    extra: Any = None
+
+
+@dataclass
+class Closures:
+    """What a step was given, with the ways to call it.
+
+    Attributes:
+        inner: The inner closure, or None if ``.grad`` is to be used as it stands.
+        outer: The outer closure, or None.
+        params: The trainable parameters.
+        moving: False if every ``lr`` is 0, when the step only returns the loss.
+    """
+
+    inner: Closure | None
+    outer: Closure | None
+    params: list[Tensor]
+    moving: bool
+    style: str
+    groups: list[Group]
+    replicas: Any
+
+    def evaluate(self) -> Evaluation:
+        """Call each closure once."""
+        return self.with_outer(*inner_gradient(self.inner, self.params, self.style))
+
+    def with_outer(self, loss: Any, inner: Gradients, extra: Any = None) -> Evaluation:
+        """Complete an evaluation of the inner level by calling the outer closure."""
+        if self.outer is None:
+            return Evaluation(loss, inner, extra=extra)
+        if self.replicas is not None:  # .grad may be a view of a bucket that a backward refills
+            for p in inner:
+                p.grad = inner[p] = inner[p].clone()
+        value, outer = separate_gradient(self.outer, self.params, self.style)
+        if self.replicas is not None and self.params:
+            outer = mean_gradients(self.replicas, self.params, outer)
+        return Evaluation(loss, inner, value, outer, extra)
+
+    def mean_over_ranks(self, value: float) -> float:
+        """Average a number over the ranks of DDP, as gradients are."""
+        if self.replicas is None:
+            return value
+        own = torch.tensor(value, dtype=torch.float64, device=self.groups[0]["params"][0].device)
+        return float(mean_over(self.replicas, own))
+
+    def minimised(self, gradients: Gradients, decays: bool = True) -> Gradients:
+        """The inner gradient after ``maximize`` and, unless told not to, ``weight_decay``."""
+        for group in self.groups:
+            decay = float(group.get("weight_decay", 0)) if decays else 0.0
+            if not (decay or group.get("maximize")):
+                continue
+            params = [p for p in group["params"] if p in gradients]
+            found = [gradients[p] for p in params]
+            if found and group.get("maximize"):
+                found = list(torch._foreach_neg(found))
+            if found and decay:
+                dense = [g.to_dense() if g.is_sparse else g for g in found]
+                with torch.no_grad():
+                    found = list(torch._foreach_add(dense, params, alpha=decay))
+            gradients = gradients | dict(zip(params, found, strict=True))
+        return gradients
+
+    def minimised_value(self, loss: float, gradients: Gradients, decays: bool = True) -> float:
+        """The value whose gradient ``minimised`` gives, at the parameters as they stand."""
+        directions = {bool(group["maximize"]) for group in self.groups}
+        if len(directions) > 1:
+            raise ValueError(
+                "this method reads the loss's value, so maximize must be the same in every group"
+            )
+        decay = sum(
+            float(group["weight_decay"]) / 2 * float(p.detach().double().square().sum())
+            for group in self.groups
+            if decays and group["weight_decay"]
+            for p in group["params"]
+            if p in gradients
+        )
+        return (-loss if directions.pop() else loss) + decay
+
+
+class UserFunctions:
+    """The user's functions that an optimizer holds, by the name of its attribute for each.
+
+    A copy or a pickle drops them, since they would still point at the original model. Then
+    ``functions[name]`` raises and says what to set again, while ``get`` gives None.
+    """
+
+    def __init__(self, dropped: Iterable[str] = ()) -> None:
+        self._held: dict[str, Any] = {}
+        self.dropped = set(dropped)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        held = {name for name, function in self._held.items() if function is not None}
+        return UserFunctions, (self.dropped | held,)
+
+    def __setitem__(self, name: str, function: Any) -> None:
+        self._held[name] = function
+        self.dropped.discard(name)
+
+    def __getitem__(self, name: str) -> Any:
+        if name in self.dropped:
+            raise RuntimeError(
+                f"this optimizer is a copy, and copying dropped its {name}: set opt.{name} again"
+            )
+        return self._held.get(name)
+
+    def get(self, name: str) -> Any:
+        return self._held.get(name)
+
+
+class RandomState:
+    """torch's generators, on the CPU and on the parameters' devices."""
+
+    def __init__(self, params: list[Tensor]) -> None:
+        self._params = params
+        self.cpu = torch.get_rng_state()
+        devices = {p.device for p in params if p.device.type not in ("cpu", "meta")}
+        self.others = {each: torch.get_device_module(each).get_rng_state(each) for each in devices}
+
+    def restore(self) -> None:
+        torch.set_rng_state(self.cpu)
+        for device, state in self.others.items():
+            torch.get_device_module(device).set_rng_state(state, device)
+
+    @contextmanager
+    def replayed(self) -> Iterator[None]:
+        """Draw from this state again, and then go on as if nothing had been drawn."""
+        now = RandomState(self._params)
+        self.restore()
+        try:
+            yield
+        finally:
+            now.restore()
+
+
+# Calling one closure.
 
 
 def standing_gradients(params: Iterable[Tensor]) -> Gradients:
@@ -249,3 +419,43 @@ def _put_gradients(params: list[Tensor], grads: list[Tensor | None]) -> None:
 def entries(tensor: Tensor) -> Tensor:
     """The stored values of a gradient, sparse or not."""
     return tensor._values() if tensor.is_sparse else tensor
+
+
+# What the closures gave.
+
+
+def as_number(value: Any) -> Tensor | float | None:
+    """A closure's value without its graph, or None if it is no number. It does not synchronise."""
+    if isinstance(value, Tensor):
+        return whole(value.detach()) if value.numel() == 1 else None
+    return float(value) if hasattr(value, "__float__") else None
+
+
+def all_clear(finite: list[Tensor], zero: list[Tensor], params: list[Tensor]) -> bool:
+    """Whether some tensors are finite, and some numbers zero, on all the shards of ``params``.
+
+    True is certain. False may also mean that a sum of finite entries overflowed.
+    """
+    sums, rest = [], []
+    for each in finite:
+        each = entries(each) if is_plain(each) else local(each)
+        if each.element_size() < 4:
+            sums.append(
+                (each if each.element_size() == 2 else each.float()).sum(dtype=torch.float32)
+            )
+        elif len(finite) <= _FEW or is_large_on_cpu(each):
+            sums.append(each.sum())
+        else:
+            rest.append(each)
+    sums += torch._foreach_norm(rest) if rest else []
+    total = _total(sums) if sums else torch.zeros((), device=params[0].device)
+    if zero:
+        total = total / (_total(zero).to(total.device) == 0)  # finite only if both parts hold
+    return math.isfinite(sum_over_shards(total, params).item())
+
+
+def _total(numbers: list[Tensor]) -> Tensor:
+    if len(numbers) == 1 or (len(numbers) == 2 and numbers[0].device == numbers[1].device):
+        return sum(numbers[1:], numbers[0])
+    device = next((each.device for each in numbers if not each.is_cpu), numbers[0].device)
+    return torch.stack([n if n.device == device else n.to(device) for n in numbers]).sum()

@@ -2,12 +2,15 @@
 
 import gc
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, distributed
 from torch.nn.parallel import DistributedDataParallel
+from torch.optim import Optimizer
+
+from torch_bilevel.optim.core._layout import params_of
 
 _Wrapper = TypeVar("_Wrapper")
 _HAS_DISTRIBUTED = distributed.is_available()
@@ -55,28 +58,60 @@ def has_peers() -> bool:
     return _HAS_DISTRIBUTED and distributed.is_initialized() and distributed.get_world_size() > 1
 
 
+class Peers:
+    """The wrappers around an optimizer's parameters. Each is looked for once, on first need."""
+
+    def __init__(self) -> None:
+        self.found: dict[str, Any] = {}
+
+    def partition(self, optimizer: Optimizer) -> Any:
+        """The ``ZeroRedundancyOptimizer`` that gave it a share of the parameters, or None."""
+        return self._look_up("partition", _find_partition, optimizer)
+
+    def replicas(self, optimizer: Optimizer) -> Any:
+        """The process group over which its parameters are copied, or None."""
+        return self._look_up("replicas", _find_replicas, optimizer)
+
+    def follow_mode(self, optimizer: Optimizer, training: bool, swapped: bool) -> None:
+        """Tell the wrappers of a new mode, and whether other weights were ``swapped`` in."""
+        if "sharded" not in self.found:
+            self.found["sharded"] = _find_sharded_modules(params_of(optimizer.param_groups))
+        for module in self.found["sharded"]:
+            module.reshard()
+        if (partition := self.partition(optimizer)) is not None:
+            for group in partition.param_groups:  # which it copies over ours before each step
+                group["training"] = training
+            if swapped:
+                partition._sync_params()
+
+    def _look_up(self, name: str, find: Callable[[Optimizer], Any], optimizer: Optimizer) -> Any:
+        if name not in self.found and has_peers():
+            self.found[name] = find(optimizer)
+        return self.found.get(name)
+
+
 def _live(kind: type[_Wrapper]) -> list[_Wrapper]:
     # A parameter does not know its wrapper, and a one-line swap hands us nothing else.
     return [each for each in gc.get_objects() if issubclass(type(each), kind)]
 
 
-def find_replicas(params: Iterable[Tensor]) -> Any:
-    """The process group over which DDP copies these parameters, or None."""
-    ours = set(params)
+def _find_replicas(optimizer: Optimizer) -> Any:
+    if (partition := _find_partition(optimizer)) is not None:
+        return partition.process_group
+    ours = set(params_of(optimizer.param_groups))
     for wrapper in _live(DistributedDataParallel):
         if hasattr(wrapper, "reducer") and not ours.isdisjoint(wrapper.parameters()):
             return wrapper.process_group
     return None
 
 
-def find_partition(optimizer: object) -> Any:
-    """The ``ZeroRedundancyOptimizer`` whose share on this rank the optimizer is, or None."""
+def _find_partition(optimizer: Optimizer) -> Any:
     zero = sys.modules.get("torch.distributed.optim")
     wrappers = [] if zero is None else _live(zero.ZeroRedundancyOptimizer)
     return next((each for each in wrappers if getattr(each, "optim", None) is optimizer), None)
 
 
-def find_sharded_modules(params: Iterable[Tensor]) -> list[Any]:
+def _find_sharded_modules(params: Iterable[Tensor]) -> list[Any]:
     """The FSDP2 modules that may be holding a gathered copy of these parameters."""
     fsdp = sys.modules.get("torch.distributed.fsdp")
     if fsdp is None or not any(map(is_sharded, params)):

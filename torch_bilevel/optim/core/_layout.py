@@ -1,4 +1,8 @@
-"""What a method keeps for each parameter, and in which precision."""
+"""What a method keeps for each parameter, and in which precision.
+
+A method states a ``Layout``. The core allocates the state from it, saves it, and decides by it what
+follows when the user changes the weights or the geometry.
+"""
 
 from collections import OrderedDict
 from collections.abc import Mapping
@@ -140,3 +144,27 @@ def master_of(param: Tensor, state: State) -> Tensor:
     """The tensor that holds the working iterate at full precision."""
     copy: Tensor = state.get("iterate", param)
     return copy if copy.dtype != param.dtype else param
+
+
+def has_started(state: State | None) -> bool:
+    """Whether a parameter's run has begun, given ``optimizer.state.get(param)``."""
+    return bool(state and state[STARTED])
+
+
+def started_in(group: Group, states: Mapping[Tensor, State]) -> list[Tensor]:
+    return [p for p in group["params"] if has_started(states.get(p))]
+
+
+def params_of(groups: list[Group]) -> list[Tensor]:
+    return [p for group in groups for p in group["params"]]
+
+
+def name_of(groups: list[Group], param: Tensor) -> str:
+    number, group, index = next(
+        (number, group, index)
+        for number, group in enumerate(groups)
+        for index, p in enumerate(group["params"])
+        if p is param
+    )
+    name = repr(group["param_names"][index]) if "param_names" in group else index
+    return f"parameter {name} in group {number} (shape {tuple(param.shape)})"

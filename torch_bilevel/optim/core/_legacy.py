@@ -1,9 +1,50 @@
-"""Methods written by the manual of 0.1.0, with ``__init__(locals())`` and five private hooks."""
+"""What earlier releases left behind: pickles, and methods written by the manual of 0.1.0.
 
+Such a method has ``__init__(locals())`` and five private hooks.
+"""
+
+from types import SimpleNamespace
 from typing import Any
 
 from torch_bilevel.optim.core._block import Block
+from torch_bilevel.optim.core._closures import UserFunctions
+from torch_bilevel.optim.core._diagnostics import LatestStep
 from torch_bilevel.optim.core._layout import Group, Layout
+from torch_bilevel.optim.core._options import inert_keys
+from torch_bilevel.optim.core._watch import Watch, lacks_written_weights
+
+
+# The classes that pickles of 0.1.0 and 0.2.0 name.
+class Run(SimpleNamespace):
+    pass
+
+
+class Latest(tuple[Any, ...]):
+    def __new__(cls, *fields: Any) -> Any:
+        return LatestStep(*fields)
+
+
+def upgrade_pickle(state: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of an optimizer that 0.1.0 or 0.2.0 pickled, which had most in ``_run``."""
+    state = dict(state)
+    run, watch = vars(state.pop("_run")), Watch()
+    if "maximize" not in state["defaults"]:  # by 0.1.0
+        run["inert"] = inert_keys(state["defaults"])
+        state["defaults"].update(run["inert"])
+        run["deferred"] = state.pop("_lazy", {})
+        run["unwritten"] = {p for p, s in state["state"].items() if lacks_written_weights(s)}
+    watch.unwritten, watch.deferred = run["unwritten"], run["deferred"]
+    watch.checksums = run.get("checksums", {})
+    return state | {
+        "check_finite": run["check_finite"],
+        "functions": UserFunctions(run.get("dropped", ())),
+        "notes": run.get("notes", {}),
+        "_closure_style": run["closure_style"],
+        "_inert": run["inert"],
+        "_latest": run.get("latest", LatestStep()),
+        "_warned": run.get("warned", set()),
+        "_watch": watch,
+    }
 
 
 def adopt(optimizer: Any, arguments: dict[str, Any]) -> dict[str, Any]:

@@ -1,17 +1,42 @@
-"""Checks on a parameter group, made when it is added or loaded."""
+"""Checks on a parameter group's options, made when it is added or loaded.
+
+A bad value is refused by its name. A key that the method does not know may be the user's own
+label, so it only gets a warning, and only if it looks like an option.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from difflib import get_close_matches
 from numbers import Real
+from typing import Any
 
 from torch import Tensor
 
-from torch_bilevel.geometry import Constraint, MirrorMap, Regularizer
+from torch_bilevel.geometry import Constraint, MirrorMap, Part, Regularizer
 from torch_bilevel.optim.core._distributed import is_sharded
 from torch_bilevel.optim.core._layout import GEOMETRY, Group, parts_of, spans_tensors
 
 _NOT_PER_GROUP = ("outer_closure", "closure_style", "check_finite")
 _SCHEDULE = ("lr_power", "outer_weight", "outer_power")
+
+# Every group has these, at values that do nothing, unless the method has an option of that name.
+_TORCH_KEYS = {"weight_decay": 0.0, "maximize": False}
+# Schedulers and loggers insist on one of these. A method that has neither ignores them.
+_MOMENTUM_KEYS = {"momentum": 0.0, "betas": (0.0, 0.0)}
+
+# Options of torch's optimizers and of ours, which a group may bring to a method that lacks them.
+_OPTIONS = {
+    "alpha", "amsgrad", "average_power", "betas", "centered", "certify", "components", "damping",
+    "dampening", "eps", "initial_accumulator_value", "learning_rate", "lr_decay", "lr_power",
+    "momentum", "momentum_decay", "nesterov", "outer_power", "outer_weight", "output", "pattern",
+    "rho", "sparsity", "strong_convexity", "total_steps", "weak_convexity",
+}  # fmt: skip
+# What the base class, torch's schedulers and timm write.
+_BOOKKEEPING = {
+    "params", "param_names", "method", "format_version", "step", "training", "initial_lr",
+    "max_lr", "min_lr", "base_momentum", "max_momentum", "swa_lr", "lr_scale",
+}  # fmt: skip
+_LIKENESS = 0.8
 
 
 def require(group: Group, name: str, holds: Callable[[float], bool], wanted: str) -> None:
@@ -87,3 +112,38 @@ def check_geometry(group: Group) -> None:
         )
     for part in parts:
         part.check_group(group["params"])
+
+
+def inert_keys(own: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys that others expect in a group and that are not among a method's own options."""
+    expected = _TORCH_KEYS | (_MOMENTUM_KEYS if _MOMENTUM_KEYS.keys().isdisjoint(own) else {})
+    return {name: value for name, value in expected.items() if name not in own}
+
+
+def key_warnings(
+    group: Group, defaults: Mapping[str, Any], inert: Mapping[str, Any]
+) -> Iterator[tuple[str, str]]:
+    """Each key that may not do what it was meant to, with what to say of it.
+
+    Any other is taken for a label, such as ``"name"``.
+    """
+    method = group["method"]
+    cycled = "max_momentum" in group  # by OneCycleLR or CyclicLR, which the user did not ask for
+    if group.get("maximize") and not defaults.get("maximize"):  # which 0.1.0 ignored
+        yield (
+            "maximize",
+            "this group ascends the inner loss, and still descends the outer objective. Passing "
+            "maximize=True to the optimizer does so for every group, without this warning",
+        )
+    for key, value in group.items():
+        if key in _MOMENTUM_KEYS and key in inert:
+            if not cycled and (any(value) if isinstance(value, tuple | list) else value):
+                yield key, f"{method} has no momentum, so the group's {key!r} is ignored"
+        elif isinstance(key, str) and key not in defaults and key not in _BOOKKEEPING:
+            meant = get_close_matches(key.lower(), [*defaults, "outer_closure"], 1, _LIKENESS)
+            if meant or isinstance(value, Part) or (key in _OPTIONS and value):
+                hint = f"; did you mean {meant[0]!r}?" if meant and key not in _OPTIONS else ""
+                yield (
+                    key,
+                    f"{method} has no option {key!r}, so that key of the group is ignored{hint}",
+                )

@@ -6,19 +6,24 @@ from torch.optim.optimizer import ParamsT
 
 from torch_bilevel.geometry import Constraint, MirrorMap, Regularizer
 from torch_bilevel.optim.core import (
+    BilevelOptimizer,
     Block,
     Closure,
+    Evaluation,
     Group,
     Layout,
+    Report,
     require,
 )
-from torch_bilevel.optim.methods._hand_tuned import HandTuned
+from torch_bilevel.optim.methods._weak_schedule import JUDGED_STEPS, judge_schedule
 
 _LAYOUT = Layout(("average",), {"weight_sum": 0.0}, answer="average", tied_to_geometry=False)
 
 
-class AveragedDescent(HandTuned):
+class AveragedDescent(BilevelOptimizer):
     """Mirror steps on ``f + λ_k h``, answered by their average with weights ``γ_k^r``."""
+
+    couples_blocks = False
 
     def check_group(self, group: Group) -> None:
         super().check_group(group)
@@ -30,6 +35,11 @@ class AveragedDescent(HandTuned):
     def start_block(self, block: Block) -> None:
         block["average"] = block.feasible_start()
         block["weight_sum"] = block.step_size ** block.group["average_power"]
+
+    def update_all(self, blocks: list[Block], evaluation: Evaluation) -> Report:
+        if blocks[0].group["step"] in JUDGED_STEPS:
+            judge_schedule(self, blocks)
+        return super().update_all(blocks, evaluation)
 
     def _next_weight(self, group: Group) -> float:
         step_size, _ = self.schedule_at(group, group["step"] + 1)

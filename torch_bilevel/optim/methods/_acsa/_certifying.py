@@ -13,6 +13,9 @@ from torch_bilevel.optim.core import (
     Closures,
     Evaluation,
     Group,
+    Report,
+    has_started,
+    params_of,
     singles_of,
 )
 from torch_bilevel.optim.methods._acsa import _certificate, _problem, _window
@@ -26,14 +29,15 @@ from torch_bilevel.optim.methods._acsa._ledger import (
     is_of_first_release,
 )
 from torch_bilevel.optim.methods._acsa._policy import Policy
-from torch_bilevel.optim.methods._hand_tuned import HandTuned, Report
 
 # After this many steps, the groups that stand still are blamed if they hold most of the gap.
 _PATIENCE = 100
 
 
-class Certifying(HandTuned):
+class Certifying(BilevelOptimizer):
     """The first group holds the ledger. Any change to the problem or the weights voids it."""
+
+    couples_blocks = False
 
     _policy: Policy
 
@@ -89,7 +93,7 @@ class Certifying(HandTuned):
         """
         if not self.param_groups[0].get("keep_window"):
             raise RuntimeError("window_average() needs ACSA(..., certify=True, keep_window=True)")
-        ledger, params = self._ledger(), self._params()
+        ledger, params = self._ledger(), params_of(self.param_groups)
         if not ledger.window:
             raise RuntimeError("the window is empty: take two steps on the problem as it now is")
         variables = [p for p in params if p.requires_grad]
@@ -129,7 +133,7 @@ class Certifying(HandTuned):
 
     def _ledger(self) -> Ledger:
         """The stored one if it still holds, and otherwise a blank one."""
-        self._settle()
+        self.settle_groups()
         ledger, problem = Ledger.read(self.param_groups[0]["ledger"]), self._describe()
         if ledger.problem == problem and ledger.weights in (None, self._weights_checksum()):
             return ledger
@@ -137,9 +141,11 @@ class Certifying(HandTuned):
 
     def _weights_checksum(self) -> int:
         """That of the working iterate and the frozen tensors, in either mode, unless edited."""
-        weights = self._params()
+        weights = params_of(self.param_groups)
         for index, p in enumerate(weights if not self.training else ()):
-            if self._is_started(p) and torch.equal(p, self.state[p]["aggregate"].to(p.dtype)):
+            if has_started(self.state.get(p)) and torch.equal(
+                p, self.state[p]["aggregate"].to(p.dtype)
+            ):
                 weights[index] = self.state[p]["iterate"].to(p.dtype)
         return _problem.checksum(weights)
 
@@ -161,15 +167,16 @@ class Certifying(HandTuned):
         if not (self._certifies and closures.moving):
             return closures.evaluate()
         ledger = self._ledger()
-        for group in self.param_groups if ledger.t == 1 else ():
-            self._check_certifying(group)
+        if ledger.t == 1:
+            for group in self.param_groups:
+                self._check_certifying(group)
             # Now, or a tensor that has just been frozen would be scored at its old answer.
-            self._follow_freezing(group, self.state_layout(group))
+            self.settle_groups(freezing=True)
         return _certificate.evaluate(self, closures, ledger)
 
-    def _update_blocks(self, blocks: list[Block], evaluation: Evaluation) -> Report:
+    def update_all(self, blocks: list[Block], evaluation: Evaluation) -> Report:
         if not self._certifies:
-            return super()._update_blocks(blocks, evaluation)
+            return super().update_all(blocks, evaluation)
         scores: Scores = evaluation.extra
         if not math.isfinite(scores.at_middle + scores.at_answer):
             raise FloatingPointError(f"the loss is not finite. {self.divergence_advice}")
@@ -190,12 +197,12 @@ class Certifying(HandTuned):
             for block in moving:  # the set was changed in place, and the answer must enter it
                 self.start_block(block)
                 block["count"] = 0
-        super()._update_blocks(blocks, evaluation)
+        super().update_all(blocks, evaluation)
         ledger = entry.recorded()
         if is_new and not all(is_inside(b, b.gather(scores.answers)) for b in still):
             ledger = _blank(ledger.problem, ledger)
             self._warn_of_still_groups("lies outside its constraint")
-        ledger.weights = _problem.checksum(self._params())
+        ledger.weights = _problem.checksum(params_of(self.param_groups))
         ledger.reach = reach
         self.param_groups[0]["ledger"] = ledger.stored()
         return None
@@ -203,9 +210,7 @@ class Certifying(HandTuned):
     def _still_blocks(self, moving: list[Block]) -> list[Block]:
         """Those of the groups that rest at ``lr=0``, or got no gradient."""
         groups = [g for g in self.param_groups if all(g is not block.group for block in moving)]
-        blocks = [
-            block for group in groups for block in self._blocks(group, self.state_layout(group))
-        ]
+        blocks = [block for group in groups for block in self.blocks_of(group)]
         return singles_of(blocks)
 
     def _warn_of(self, entry: Entry, moving: int) -> None:
@@ -243,7 +248,7 @@ class Certifying(HandTuned):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_run" in state:
+        if "defaults" in state:
             self._migrate()
 
     def _migrate(self) -> None:
@@ -262,7 +267,7 @@ class Certifying(HandTuned):
             [
                 (single.size, float(group["outer_weight"]), float(group["strong_convexity"]))
                 for group in self.param_groups
-                for block in self._blocks(group, self.state_layout(group))
+                for block in self.blocks_of(group)
                 for single in block.singles()
             ]
         )

@@ -13,6 +13,7 @@ from torch_bilevel.optim.core import (
     Evaluation,
     Group,
     Layout,
+    Report,
     check_geometry,
     require,
     require_non_negative,
@@ -20,8 +21,8 @@ from torch_bilevel.optim.core import (
 )
 from torch_bilevel.optim.methods._acsa._certifying import Certifying
 from torch_bilevel.optim.methods._acsa._policy import Policy, Terms
-from torch_bilevel.optim.methods._hand_tuned import Report
 from torch_bilevel.optim.methods._overshoot import Overshoot, is_watched
+from torch_bilevel.optim.methods._weak_schedule import JUDGED_STEPS, judge_schedule
 
 _LAYOUT = Layout(
     ("center", "aggregate"), {"count": 0}, "aggregate", "adopt", tied_to_geometry=False
@@ -78,6 +79,7 @@ class ACSA(Certifying):
     """
 
     method_name = "ACSA"
+    couples_blocks = False
     foreach = True
     divergence_advice = (
         "If the run has diverged, lower lr to 1/(2L), where estimate_smoothness gives L; "
@@ -178,23 +180,22 @@ class ACSA(Certifying):
             share = alpha * ((1 - alpha) * mu + gamma) / (gamma + (1 - alpha**2) * mu)
         block.move_between(x_ag, x, share)
 
-    def _update_blocks(self, blocks: list[Block], evaluation: Evaluation) -> Report:
+    def update_all(self, blocks: list[Block], evaluation: Evaluation) -> Report:
+        # The later terms of the user's own policy may not exist.
+        if blocks[0].group["step"] in JUDGED_STEPS and not self._policy.is_own:
+            judge_schedule(self, blocks, self._step_sizes)
         for block in blocks if self._policy.is_own else ():
             self._policy.check(block.group, t := block["count"] + 1)
             if self._policy.has_term(t + 1):
                 self._policy.check(block.group, t + 1)
-        if not (self._run.check_finite and (watched := list(filter(is_watched, blocks)))):
-            return super()._update_blocks(blocks, evaluation)
+        if not (self.check_finite and (watched := list(filter(is_watched, blocks)))):
+            return super().update_all(blocks, evaluation)
         with self._overshoot.watching(self, watched, lambda block: block["center"]):
-            return super()._update_blocks(blocks, evaluation)
+            return super().update_all(blocks, evaluation)
 
     def adopt_edit(self, block: Block, changed: Tensor) -> None:
         for name in ("center", "aggregate"):
             block[name] = block[name].lerp_(block.x, changed)
-
-    def _judge(self, blocks: list[Block], step: int) -> None:
-        if not self._policy.is_own:  # whose later terms may not exist
-            super()._judge(blocks, step)
 
     def _step_sizes(self, group: Group, lr: float, k: Tensor) -> Tensor:
         gamma = (4 / (lr * k * (k + 1)) + 2 * group["damping"] / k.sqrt()) / group["mirror"].modulus
@@ -207,7 +208,7 @@ class ACSA(Certifying):
         On a strongly convex problem with exact gradients, restarts at a fixed interval turn the
         ``1/t²`` rate into a linear one.
         """
-        self._start_again_from_answer()
+        self.restart_from_answer()
         self._forget_bounds()
 
     @staticmethod

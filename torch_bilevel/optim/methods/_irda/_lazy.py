@@ -126,7 +126,7 @@ class LazyWeight:
         self.refresh()
         for hook in self._hooks:
             hook.remove()
-        self.optimizer._run.deferred.pop(self.param, None)
+        self.optimizer.deferred.pop(self.param, None)
 
     def _write(self, rows: Tensor) -> None:
         group, state = self.group, self.optimizer.state[self.param]
@@ -211,17 +211,16 @@ def make_lazy(model: nn.Module, optimizer: BilevelOptimizer) -> None:
             if isinstance(hook, LazyWeight):  # left by an earlier call, or an earlier optimizer
                 hook.release()
     for param, modules in tables.items():
-        optimizer._run.watch_again(param)
-        optimizer._run.deferred[param] = LazyWeight(optimizer, param, modules)
+        optimizer.defer(param, LazyWeight(optimizer, param, modules))
 
 
 def release(optimizer: BilevelOptimizer) -> None:
-    for weight in list(optimizer._run.deferred.values()):
+    for weight in list(optimizer.deferred.values()):
         weight.release()
 
 
 def require_fresh_rows(optimizer: BilevelOptimizer, gradients: Gradients) -> None:
-    for param, weight in optimizer._run.deferred.items():
+    for param, weight in optimizer.deferred.items():
         if weight.stale and param in gradients and not gradients[param].is_sparse:
             groups = optimizer.param_groups
             if _group_of(param, optimizer)["lr"]:

@@ -5,22 +5,24 @@ from torch.optim.optimizer import ParamsT
 
 from torch_bilevel.geometry import AdaGrad, Constraint, MirrorMap, Regularizer
 from torch_bilevel.optim.core import (
+    BilevelOptimizer,
     Block,
     Closure,
     Closures,
     Evaluation,
     Group,
     Layout,
+    Report,
     inner_gradient,
 )
-from torch_bilevel.optim.methods._hand_tuned import HandTuned
 from torch_bilevel.optim.methods._irda._fused import fused_step
 from torch_bilevel.optim.methods._irda._lazy import RowBlock, make_lazy, release, require_fresh_rows
+from torch_bilevel.optim.methods._weak_schedule import JUDGED_STEPS, judge_schedule
 
 _LAYOUT = Layout(("dual",), {"penalty": 0.0}, on_edit="adopt")
 
 
-class IRDA(HandTuned):
+class IRDA(BilevelOptimizer):
     """Iteratively regularised dual averaging: the method for exactly sparse weights.
 
     It applies the whole accumulated penalty ``Λ`` at once, so that zeros stay zero::
@@ -48,6 +50,7 @@ class IRDA(HandTuned):
     """
 
     method_name = "IRDA"
+    couples_blocks = False
     foreach = True
     default_mirror = AdaGrad
 
@@ -97,11 +100,16 @@ class IRDA(HandTuned):
     def start_block(self, block: Block) -> None:
         block["dual"] = block.to_dual(block.x)
 
+    def update_all(self, blocks: list[Block], evaluation: Evaluation) -> Report:
+        if blocks[0].group["step"] in JUDGED_STEPS:
+            judge_schedule(self, blocks)
+        return super().update_all(blocks, evaluation)
+
     def update_block(self, block: Block) -> None:
         g, penalty = block.gradient(), block["penalty"] + block.step_size * block.outer_weight
         is_lazy = isinstance(block, RowBlock)  # whose weights are computed when they are read
         if not is_lazy and fused_step(block, g, penalty):
-            self._wrote_in_place(block)
+            self.wrote_in_place(block)
         else:
             block["dual"] = dual = block.follow_map(block["dual"], g).sub_(g, alpha=block.step_size)
             if not is_lazy:

@@ -18,6 +18,7 @@ from torch_bilevel.optim.core import (
     Group,
     Layout,
     is_sharded,
+    params_of,
     self_contained_gradient,
 )
 from torch_bilevel.optim.methods._isad import _balance, _checks, _penalty, _state
@@ -139,7 +140,7 @@ class ISAD(BilevelOptimizer):
             closure_style=closure_style,
             check_finite=check_finite,
         )
-        require_double(self._params(), "ISAD")
+        require_double(params_of(self.param_groups), "ISAD")
         self._sampler, self._operators = Sampler(), OperatorCache()
         self.operator, self.matvec = operator, matvec
 
@@ -183,7 +184,7 @@ class ISAD(BilevelOptimizer):
             "gradient": norm(gradient - coupling.adjoint(z)),
             "feasibility": norm(gap + shift),
         }
-        if self._run.check_finite and not math.isfinite(sum(state.residuals.values())):
+        if self.check_finite and not math.isfinite(sum(state.residuals.values())):
             raise FloatingPointError(
                 f"the update is not finite, so the step was not taken. {self.divergence_advice}"
             )
@@ -247,12 +248,12 @@ class ISAD(BilevelOptimizer):
         if not closures.moving:
             return closures.evaluate()
         for name in ("operator", "matvec"):
-            self._run.function(name)
-        if any(map(is_sharded, self._params())):
+            self.functions[name]  # raises if a copy dropped it
+        if any(map(is_sharded, params_of(self.param_groups))):
             raise RuntimeError(
                 "ISAD applies its operator to all of x, and these parameters are sharded; use DDP"
             )
-        require_double(self._params(), "ISAD")
+        require_double(params_of(self.param_groups), "ISAD")
         if self._rule == "general" and closures.inner is None:
             raise RuntimeError(
                 'penalty_rule="general" needs a closure, since it evaluates the loss at several '
@@ -276,24 +277,25 @@ class ISAD(BilevelOptimizer):
 
         A new function or iterable adds to the mean so far. A tensor is copied, and replaces it.
         """
-        source: Source | None = self._run.functions.get("operator")
+        source: Source | None = self.functions.get("operator")
         return self._sampler.given if source is None else source
 
     @operator.setter
     def operator(self, source: Source) -> None:
         self._sampler.restart(source)
-        self._run.set_function("operator", source if self._sampler.fixed is None else None)
+        self.functions["operator"] = source if self._sampler.fixed is None else None
 
     @property
     def matvec(self) -> Matvec | None:
         """The function that applies a matrix-free operator. A copy or a pickle drops it."""
-        return self._run.functions.get("matvec")
+        matvec: Matvec | None = self.functions.get("matvec")
+        return matvec
 
     @matvec.setter
     def matvec(self, function: Matvec | None) -> None:
         if function is not None and not callable(function):
             raise TypeError(f"matvec must be a function of a sample and x, got {function!r}")
-        self._run.set_function("matvec", function)
+        self.functions["matvec"] = function
 
     @property
     def y(self) -> Tensor | None:
@@ -361,7 +363,7 @@ class ISAD(BilevelOptimizer):
             return checkpoint  # which the base class will refuse
         states = [checkpoint["state"].get(key) or {} for key in first["params"]]
         started = any(state.get(STARTED) for state in states)
-        matrix_free = self.matvec is not None or "matvec" in self._run.dropped
+        matrix_free = self.matvec is not None or "matvec" in self.functions.dropped
         group = {"splitting": first.get("splitting", ()), "params": params}
         _state.revive(group, started, matrix_free, self._sampler.fixed)
         return checkpoint | {"param_groups": [first | {"splitting": group["splitting"]}, *others]}

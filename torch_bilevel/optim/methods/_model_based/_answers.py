@@ -7,15 +7,18 @@ import torch
 from torch import distributed
 
 from torch_bilevel.optim.core import (
+    BilevelOptimizer,
     Block,
     Closures,
     Evaluation,
     Group,
     Layout,
+    Report,
+    has_started,
     require_choice,
     require_non_negative,
 )
-from torch_bilevel.optim.methods._hand_tuned import HandTuned, Report
+from torch_bilevel.optim.methods._weak_schedule import JUDGED_STEPS, judge_schedule
 
 _AVERAGED = Layout(("average",), {"weight_sum": 0.0}, "average", tied_to_geometry=False)
 _LAYOUTS = {
@@ -26,13 +29,15 @@ _LAYOUTS = {
 }
 
 
-class ModelBased(HandTuned):
+class ModelBased(BilevelOptimizer):
     """Algorithm 1, but for its model: a subclass moves the blocks, and this keeps the answer.
 
     The sampled answer is a reservoir of one. Its sum of weights belongs to the group and its coin
     is a function of the seed and the step, so every tensor, copy and rank keeps the same iterate,
     and so do groups whose weights are in proportion.
     """
+
+    couples_blocks = False
 
     def _minimise_model(self, blocks: list[Block], evaluation: Evaluation) -> Report:
         """Move the blocks to ``x_{k+1}``, and return any figures of an inner solver."""
@@ -99,10 +104,12 @@ class ModelBased(HandTuned):
         if layout.answer == "average":
             block["weight_sum"] = weight
         # A tensor that is unfrozen by itself joins the draw: it has had this value all along.
-        elif not any(map(self._is_started, group["params"])):
+        elif not any(has_started(self.state.get(p)) for p in group["params"]):
             group.update(sampled_step=group["step"], sampled_weight_sum=weight)
 
-    def _update_blocks(self, blocks: list[Block], evaluation: Evaluation) -> Report:
+    def update_all(self, blocks: list[Block], evaluation: Evaluation) -> Report:
+        if blocks[0].group["step"] in JUDGED_STEPS:
+            judge_schedule(self, blocks)
         report = self._minimise_model(blocks, evaluation)
         for group in self._sampling_groups():
             if any(block.group is group for block in blocks):

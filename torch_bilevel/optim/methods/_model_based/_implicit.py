@@ -16,6 +16,7 @@ from torch_bilevel.optim.core import (
     Group,
     Layout,
     RandomState,
+    Report,
     as_float,
     call_watched,
     first_arrivals,
@@ -25,7 +26,6 @@ from torch_bilevel.optim.core import (
     require,
     standing_gradients,
 )
-from torch_bilevel.optim.methods._hand_tuned import Report
 from torch_bilevel.optim.methods._model_based._answers import ModelBased
 from torch_bilevel.optim.methods._model_based._subproblem import Solution, Subproblem
 

@@ -18,6 +18,7 @@ from torch_bilevel.optim.core import (
     Evaluation,
     Gradients,
     Group,
+    Report,
     as_float,
     has_graph,
     is_reentrant,
@@ -25,7 +26,6 @@ from torch_bilevel.optim.core import (
     require_choice,
     standing_gradients,
 )
-from torch_bilevel.optim.methods._hand_tuned import Report
 from torch_bilevel.optim.methods._model_based._bundle import Cut, minimise
 from torch_bilevel.optim.methods._model_based._dual import Dual
 from torch_bilevel.optim.methods._model_based._implicit import FirstCall, Implicit, solver_report
@@ -191,7 +191,7 @@ class ProxLinear(Implicit):
         return loss_on(group["loss"], shape, device)
 
     def _differentiate(self, closures: Closures, closure: Closure) -> Evaluation:
-        if self._run.notes.get("runs eagerly"):
+        if self.notes.get("runs eagerly"):
             closure = partial(_eagerly, closure)
         first = self._call_first(closures, closure)
         if not _is_batch(first):
@@ -202,9 +202,9 @@ class ProxLinear(Implicit):
             loss, gradients = self._batch_gradient(first)
         except RuntimeError as error:
             # A compiled backward pass may free its graph, which the solver goes through many times.
-            if "donated" not in str(error) or self._run.notes.get("runs eagerly"):
+            if "donated" not in str(error) or self.notes.get("runs eagerly"):
                 raise
-            self._run.notes["runs eagerly"] = True
+            self.notes["runs eagerly"] = True
             return self._differentiate(closures, closure)
         return closures.with_outer(loss, gradients, first)
 

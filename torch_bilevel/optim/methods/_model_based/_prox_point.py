@@ -15,9 +15,9 @@ from torch_bilevel.optim.core import (
     Evaluation,
     Gradients,
     RandomState,
+    Report,
     inner_gradient,
 )
-from torch_bilevel.optim.methods._hand_tuned import Report
 from torch_bilevel.optim.methods._model_based._bundle import Cut, minimise
 from torch_bilevel.optim.methods._model_based._implicit import FirstCall, Implicit
 from torch_bilevel.optim.methods._model_based._subproblem import Subproblem

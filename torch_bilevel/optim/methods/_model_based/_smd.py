@@ -93,7 +93,7 @@ class SMD(ModelBased):
     def _minimise_model(self, blocks: list[Block], evaluation: Evaluation) -> None:
         # An average of long steps may still be a good answer, where a single iterate is not.
         watched = [b for b in blocks if is_watched(b) and b.group["output"] in ("last", "sampled")]
-        if watched and self._run.check_finite:
+        if watched and self.check_finite:
             with self._overshoot.watching(self, watched, lambda block: block.x):
                 _descend(blocks)
         else:

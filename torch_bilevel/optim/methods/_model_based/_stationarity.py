@@ -12,6 +12,7 @@ from torch_bilevel.optim.core import (
     Closure,
     Gradients,
     Group,
+    params_of,
     require_positive,
 )
 from torch_bilevel.optim.methods._model_based._implicit import FirstCall
@@ -74,7 +75,7 @@ def stationarity(
     )
     if any(group["mirror"].adaptive for group in probe.param_groups):
         raise ValueError("stationarity needs a fixed mirror map, not one that adapts, like AdaGrad")
-    saved = [(p, p.detach().clone(), p.grad) for p in probe._params()]
+    saved = [(p, p.detach().clone(), p.grad) for p in params_of(probe.param_groups)]
     try:
         probe.zero_grad()
         probe.step(closure)

@@ -1,0 +1,121 @@
+"""What the optimizer tells its user: figures for ``diagnostics()``, and why a step was refused."""
+
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_bilevel.optim.core._block import join
+from torch_bilevel.optim.core._closures import Gradients, entries
+from torch_bilevel.optim.core._distributed import whole
+from torch_bilevel.optim.core._layout import (
+    Group,
+    State,
+    has_started,
+    measuring_dtype,
+    name_of,
+    params_of,
+    spans_tensors,
+)
+
+
+@dataclass
+class LatestStep:
+    """What ``diagnostics()`` says of the latest step.
+
+    It is changed in place, because Lightning's wrapper loses assignments to the optimizer.
+    """
+
+    loss: Tensor | float | None = None
+    outer_value: Tensor | float | None = None
+    schedules: list[tuple[float, float]] | None = None
+    report: dict[str, float] | None = None
+
+
+def figures(
+    latest: LatestStep,
+    schedules: list[tuple[float, float]],
+    groups: list[Group],
+    states: Mapping[Tensor, State],
+) -> dict[str, float]:
+    """What ``diagnostics()`` has for every method."""
+    report = {} if latest.loss is None else {"inner/loss": float(latest.loss)}
+    closure_value = 0.0 if latest.outer_value is None else float(latest.outer_value)
+    report["outer/value"] = sum(_penalty(group, states) for group in groups) + closure_value
+    for position, name in enumerate(("schedule/lr", "schedule/outer_weight")):
+        for number, schedule in enumerate(schedules):
+            report[f"{name}_{number}" if number else name] = schedule[position]
+    report["weights/nonzero"] = float(sum(map(_count_nonzero, params_of(groups))))
+    return report | (latest.report or {})
+
+
+def _count_nonzero(param: Tensor) -> int:
+    values = whole(param.detach())
+    if values.is_quantized:
+        values = values.dequantize()
+    elif values.is_mkldnn:
+        values = values.to_dense()
+    elif values.is_nested or values.layout != torch.strided:
+        values = (values.coalesce() if values.is_sparse else values).values()
+    # torch has few operations for its small and unsigned types, and none for the packed ones.
+    with suppress(RuntimeError):
+        return int(values.count_nonzero())
+    with suppress(RuntimeError):
+        return int(values.float().count_nonzero())
+    return int(values.reshape(-1, 1).view(torch.uint8).any(1).sum())
+
+
+def _penalty(group: Group, states: Mapping[Tensor, State]) -> float:
+    """The regularizer, on the parameters that were in the last step or will be in the next."""
+    regularizer = group["regularizer"]
+    params = [
+        p for p in group["params"] if p.numel() and (p.requires_grad or has_started(states.get(p)))
+    ]
+    if regularizer is None or not params:
+        return 0.0
+    tensors = [whole(p).to(measuring_dtype(p, group)) for p in params]
+    if spans_tensors(regularizer):
+        tensors = [join(tensors)]
+    return sum(float(regularizer(each)) for each in tensors)
+
+
+def require_finite(
+    levels: dict[str, Gradients],
+    groups: list[Group],
+    makes_zeros: Callable[[Group], bool],
+    advice: str,
+) -> None:
+    """Raise, naming the first parameter whose gradient is not finite, if there is one."""
+    for level, gradients in levels.items():
+        for p, gradient in gradients.items():
+            if not _is_finite(gradient):
+                raise FloatingPointError(
+                    f"the {level} gradient of {name_of(groups, p)} is not finite, so the step was "
+                    f"not taken. {_zeros_to_blame(groups, makes_zeros)}{advice}".rstrip()
+                )
+
+
+def _is_finite(tensor: Tensor) -> bool:
+    values = entries(tensor)
+    return whole(((values if values.element_size() > 1 else values.float()) * 0).sum()).item() == 0
+
+
+def _zeros_to_blame(groups: list[Group], makes_zeros: Callable[[Group], bool]) -> str:
+    """Sparsity makes exact zeros, which other optimizers never show to a model."""
+    for group in filter(makes_zeros, groups):
+        for p in group["params"]:
+            if p.requires_grad and p.ndim > 1 and group["step"] and _has_zero_slice(whole(p)):
+                return (
+                    f"A whole row or column of {name_of(groups, p)} is exactly zero: "
+                    "under a normalisation such as weight_norm that gives 0/0, so put such "
+                    "weights in a group with no regularizer or sparsity. "
+                )
+    return ""
+
+
+def _has_zero_slice(weights: Tensor) -> bool:
+    zeros = weights.detach() == 0
+    slices: Iterable[Tensor] = (zeros.flatten(1), zeros.transpose(0, 1).flatten(1))
+    return any(bool(each.all(1).any()) for each in slices if each.shape[1] > 1)
