@@ -13,6 +13,7 @@ That also takes the runs that are too slow, or too sensitive to rounding, for th
 import hashlib
 import json
 import os
+import pickle
 import sys
 import warnings
 from functools import cache
@@ -26,7 +27,8 @@ from torch.nn.utils import parameters_to_vector
 import torch_bilevel as tb
 
 EXACTLY = os.environ.get("LONG_RUNS_EXACTLY")
-RECORDING = Path(EXACTLY or Path(__file__).parent / "runs" / "0.2.0" / "long_runs.json")
+FOLDER = Path(__file__).parent / "runs" / "0.2.0"
+RECORDING = Path(EXACTLY or FOLDER / "long_runs.json")
 STEPS, SAMPLED_AT, SAMPLE = 520, (110, 310, 520), 6
 
 OPERATOR = torch.eye(15) + 0.02 * torch.arange(225.0).sin().reshape(15, 15)
@@ -172,6 +174,22 @@ def test_a_long_run_is_the_releases(run):
     assert found["samples"] == pytest.approx(expected["samples"], abs=tolerance)
     if EXACTLY:
         assert found == expected
+
+
+@pytest.mark.parametrize("run", ["IRDA/lazy", "ACSA-certify/"])
+def test_a_pickle_with_stale_rows_or_a_window_resumes(run):
+    """0.2.0 pickled `(model, opt)` of each of these after 100 steps."""
+    resumed, fresh = Problem(run), Problem(run)
+    pickles = pickle.loads((FOLDER / "long_runs.pickle").read_bytes())
+    (resumed.model, resumed.opt), resumed.step = pickles[run], 100
+    for problem in (resumed, fresh):
+        while problem.step < 110:
+            problem.advance()
+        problem.opt.eval()
+    torch.testing.assert_close(resumed.model.state_dict(), fresh.model.state_dict())
+    if "certify" in run:
+        assert resumed.opt.certificate() == pytest.approx(fresh.opt.certificate(), abs=1e-5)
+        torch.testing.assert_close(resumed.opt.window_average(), fresh.opt.window_average())
 
 
 if __name__ == "__main__":
