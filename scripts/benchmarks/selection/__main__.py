@@ -7,9 +7,13 @@ import torch
 
 from scripts.benchmarks._common import environment
 
-from . import _accuracy, _papers, _speed
+from . import _accuracy, _papers, _raw_units, _speed
 
 PARTS = {
+    "real": _raw_units.real,
+    "held_out": _raw_units.held_out,
+    "batches": _raw_units.batches,
+    "references": _raw_units.references,
     "kinds": _accuracy.kinds,
     "invariance": _accuracy.invariance,
     "released": _accuracy.released,
@@ -23,7 +27,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=PARTS)
     parser.add_argument("--steps", type=int, default=10_000)
-    parser.add_argument("--seeds", type=int, default=3, help="for each held-out kind")
+    parser.add_argument("--seeds", type=int, default=3, help="for each real or held-out problem")
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="of the real problems")
     parser.add_argument("--data", type=Path, help="the folder with r8-train.tsv and r8-test.tsv")
     parser.add_argument("--cache", type=Path, default=Path("runs/selection"))
     args = parser.parse_args()
