@@ -62,7 +62,8 @@ def penalty(regularizer, x):
             groups = penalty(tb.GroupL1(regularizer.weight, regularizer.dim), x)
             return regularizer.l1 * cp.sum(cp.abs(x)) + groups
         case tb.GroupL1():
-            return regularizer.weight * cp.sum(cp.norm(x, axis=1 - regularizer.dim))
+            norms = cp.norm(x, axis=1 - regularizer.dim)
+            return spread(regularizer.weight, norms) @ norms
         case tb.Nuclear():
             return regularizer.weight * cp.normNuc(x)
     raise NotImplementedError(regularizer)

@@ -1,7 +1,9 @@
 """Settings: which are refused, and how they are written into a checkpoint."""
 
+import inspect
 import io
 import math
+import re
 from functools import partial
 
 import numpy as np
@@ -26,6 +28,8 @@ PINNED = [
     (tb.ElasticNet(), "ElasticNet(l1=1.0, l2=0.1)"),
     (tb.GroupL1(), "GroupL1(dim=0, weight=1.0)"),
     (tb.GroupL1(2, np.int64(-1)), "GroupL1(dim=-1, weight=2.0)"),
+    (tb.GroupL1(torch.tensor([2.0])), "GroupL1(dim=0, weight=2.0)"),
+    (tb.GroupL1([1, 2]), "GroupL1(dim=0, weight=tensor[2]#dc91ce9a50dd)"),
     (tb.Nuclear(), "Nuclear(weight=1.0)"),
     (tb.L0(), "L0(weight=1.0)"),
     (tb.Lp(), "Lp(p=0.5, weight=1.0)"),
@@ -114,6 +118,10 @@ def test_repr_of_a_subclass_lists_its_settings_and_nothing_unstable():
         (partial(tb.L2, center=[0, 0]), [[1, 1, 1]], "must broadcast"),
         (tb.SparseGroupL1, [-1], "l1"),
         (tb.TotalVariation, [-1], "weight"),
+        (tb.TotalVariation, [1, (0, 1)], "an image as an outer closure"),
+        (tb.GroupL1, [[1, -1]], "weight must be non-negative"),
+        (tb.Box, [[0, 0], [1, 1, 1]], "low and high must broadcast"),
+        (tb.TopK, [torch.tensor(1.5)], "k must"),
         (tb.SLOPE, [[1, 2]], "never rise"),
         (tb.SLOPE, [[1, -1]], "non-negative"),
         (tb.SLOPE, [1.0], "a vector"),
@@ -145,10 +153,58 @@ def test_a_bad_setting_is_named(kind, arguments, name):
         kind(*arguments)
 
 
+REQUIRED = {
+    tb.PNorm: {"p": 1.5},
+    tb.Polynomial: {"coefficients": [1.0]},
+    tb.SLOPE: {"weights": [1.0] * 4},
+    tb.Halfspace: {"normal": [1.0] * 4},
+    tb.Hyperplane: {"normal": [1.0] * 4},
+    tb.AffineSet: {"matrix": [[1.0] * 4]},
+    tb.TopK: {"k": 1},
+    tb.LowRank: {"rank": 1},
+}
+SETTINGS = [
+    (kind, name)
+    for kind in dict.fromkeys(type(part) for part, _ in PINNED)
+    for name in inspect.signature(kind).parameters
+    if name not in ("args", "kwargs")
+]
+
+
+@pytest.mark.parametrize(("kind", "name"), SETTINGS)
+def test_a_setting_takes_a_tensor_or_is_refused_by_its_name(kind, name):
+    settings = REQUIRED.get(kind, {})
+    usual = settings.get(name, inspect.signature(kind).parameters[name].default)
+    value = 1 if usual is None or isinstance(usual, list) else usual
+    role = {tb.Regularizer: "regularizer", tb.Constraint: "constraint", tb.MirrorMap: "mirror"}
+    (key,) = (key for base, key in role.items() if issubclass(kind, base))
+
+    def step(setting):
+        x = torch.tensor([[1.0, 2.0], [4.0, 3.0]], requires_grad=True)
+        opt = tb.IRSMD([x], lr=0.01, **{key: kind(**settings | {name: setting})})
+        opt.step(x.sum)
+        return x
+
+    refusals = {}
+    for shape in [(), (1,), (2,), (2, 1)]:
+        try:
+            found = step(torch.full(shape, value))
+        except (TypeError, ValueError) as error:
+            refusals[shape] = str(error)
+        else:
+            assert found.isfinite().all()
+            if not isinstance(usual, list):
+                torch.testing.assert_close(found, step(value))
+    assert all(re.search(rf"\b{name}\b", message) for message in refusals.values()), refusals
+    assert isinstance(usual, list) or () not in refusals
+
+
 @pytest.mark.parametrize(
     ("geometry", "cause"),
     [
         ({"regularizer": tb.GroupL1(dim=1)}, "no dimension 1"),
+        ({"regularizer": tb.GroupL1([1, 2])}, "weight.*each of the 3 slices"),
+        ({"regularizer": tb.GroupL1(torch.ones(3, 1))}, "weight.*each of the 3 slices"),
         ({"regularizer": tb.Nuclear()}, "acts on matrices"),
         ({"regularizer": tb.L1([1, 2])}, "does not broadcast"),
         ({"regularizer": tb.L2(center=torch.ones(3, 1))}, "does not broadcast"),

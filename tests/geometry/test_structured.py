@@ -40,6 +40,73 @@ def test_sequential_proxes_keep_narrow_dtypes_and_take_tracked_tensors(dtype):
         assert_close(regularizer.prox(x, 0.5), regularizer.prox(x.double(), 0.5).to(dtype))
 
 
+def in_metric(regularizer, constraint, dual, metric):
+    """The joint prox, and CVXPY's."""
+    found = tb.Euclidean().prox(dual, 0.8, regularizer, constraint, metric=metric)
+    return found, oracle.convex_prox(None, dual, 0.8, regularizer, constraint, metric)
+
+
+@pytest.mark.parametrize("spread", [0, 1])
+@pytest.mark.parametrize("box", [tb.NonNegative(), tb.Box(-0.2, 0.7)], ids=str)
+def test_total_variation_in_a_box(box, spread):
+    dual, metric = randn(4, 40) + 0.2, randn(4, 40, seed=1).exp() if spread else None
+    found, expected = in_metric(tb.TotalVariation(), box, dual, metric)
+    assert_close(found, expected, atol=2e-5, rtol=0)
+    assert found.min() == box.low < found.max()
+
+
+@pytest.mark.parametrize("spread", [0, 1])
+@pytest.mark.parametrize(
+    "regularizer",
+    [tb.GroupL1(2.0), tb.GroupL1([3, 0, 1, 9], dim=1), tb.SparseGroupL1(0.3, torch.arange(12) / 4)],
+    ids=str,
+)
+def test_groups_with_fixed_signs(regularizer, spread):
+    dual, metric = randn(12, 4), randn(12, 4, seed=1).exp() if spread else None
+    mixed = tb.Box([0, -math.inf, -math.inf, 0], [math.inf, 0, math.inf, math.inf])
+    for box in (tb.NonNegative(), tb.Box(high=0), mixed):
+        found, expected = in_metric(regularizer, box, dual, metric)
+        assert_close(found, expected, atol=2e-5, rtol=0)
+        assert torch.equal(found == 0, expected.abs() < 1e-6)
+        clamped_after = box.project(tb.Euclidean().prox(dual, 0.8, regularizer, metric=metric))
+        assert (found - clamped_after).abs().max() > 0.01
+
+
+@pytest.mark.parametrize("kind", [tb.GroupL1, tb.TotalVariation])
+def test_an_override_loses_its_prox_with_a_box(kind):
+    class Shifted(kind):
+        def prox(self, x, weight):
+            return super().prox(x - torch.arange(len(x))[:, None], weight)
+
+    with pytest.raises(ValueError, match="no exact prox"):
+        tb.Euclidean().check_prox(Shifted(), tb.NonNegative())
+
+
+@pytest.mark.parametrize("shape", [(3,), (3, 3), (2, 3, 2)])
+def test_each_group_takes_its_own_weight(shape):
+    weights, dim = [0.0, 0.5, 9.0], len(shape) // 2
+    x, metric = randn(*shape), randn(*shape, seed=1).exp()
+    kept_dims = [3 if each == dim else 1 for each in range(x.ndim)]
+    for given in (weights, torch.tensor(weights).reshape(kept_dims)):
+        regularizer = tb.GroupL1(given, dim - x.ndim)
+        norms = [float(group.norm()) for group in x.unbind(dim)]
+        assert float(regularizer(x)) == pytest.approx(0.5 * norms[1] + 9 * norms[2])
+        for dual in (x, 0 * x):
+            found = tb.Euclidean().prox(dual, 0.8, regularizer, metric=metric)
+            for i, weight in enumerate(weights):
+                group, own = (each.select(dim, i).reshape(1, -1) for each in (dual, metric))
+                alone = tb.Euclidean().prox(group, 0.8, tb.GroupL1(weight), metric=own)
+                assert_close(found.select(dim, i).reshape(1, -1), alone)
+
+
+def test_rows_with_their_own_weights_are_not_alike():
+    for dim in (0, -2):
+        assert tb.GroupL1(dim=dim).is_row_wise_on(randn(2, 3))
+        for regularizer in (tb.GroupL1([1, 2], dim), tb.SparseGroupL1(1, [1, 2], dim)):
+            assert regularizer.shaped
+            assert not regularizer.is_row_wise_on(randn(2, 3))
+
+
 def test_slope_with_equal_weights_is_l1():
     x = randn(200).round(decimals=1)
     assert_close(tb.SLOPE([0.5] * 200).prox(x, 1.2), tb.L1(0.5).prox(x, 1.2))
@@ -178,6 +245,7 @@ def test_what_is_not_finite_stays_so_in_every_regularizer(bad):
     [
         ("regularizer", lambda v: tb.L1(v.abs())),
         ("regularizer", lambda v: tb.L2(center=v)),
+        ("regularizer", lambda v: tb.GroupL1(v.abs())),
         ("regularizer", lambda v: tb.TotalVariation(float(v[0].abs()))),
         ("regularizer", lambda v: tb.SparseGroupL1(float(v[0].abs()))),
         ("regularizer", lambda v: tb.SLOPE(v.abs().sort(descending=True).values)),

@@ -32,6 +32,7 @@ REGULARIZERS = {
     "TotalVariation": tb.TotalVariation(0.4, dim=0),
     "SLOPE": tb.SLOPE(torch.linspace(1.5, 0, 9)),
     "GroupL1": tb.GroupL1(1.2, dim=1),
+    "WeightedGroupL1": tb.GroupL1([0.4, 0.0, 1.1], dim=1),
     "Nuclear": tb.Nuclear(0.9),
     "L0": tb.L0(0.4),
     "Lp": tb.Lp(0.5, 0.6),
@@ -61,7 +62,8 @@ CONSTRAINTS = {
 ELASTIC = ["none", "L1", "L2", "ElasticNet"]
 RIDGES = ["none", "L2", "Anchored", "WeightedAnchored"]
 FOLDED = [*ELASTIC, "WeightedL1", "Anchored", "WeightedAnchored"]
-STRUCTURED = ["GroupL1", "SparseGroupL1", "TotalVariation"]
+GROUPED = ["GroupL1", "WeightedGroupL1", "SparseGroupL1"]
+STRUCTURED = [*GROUPED, "TotalVariation"]
 NONCONVEX = ["L0", "Lp", "MCP", "SCAD"]
 BOXES = ["none", "Box", "ShapedBox", "NonNegative"]
 BALLS = ["L2Ball", "L1Ball", "L2Rows", "L1Columns"]
@@ -74,6 +76,9 @@ EXACT = {
     *itertools.product(SEPARABLE, FOLDED, [*BOXES, *SIMPLICES, *BALLS]),
     *itertools.product(QUADRATIC, ["Centered"], BOXES),
     *itertools.product(QUADRATIC, [*FOLDED, "Centered", *STRUCTURED], ["none", *PLANES]),
+    *itertools.product(QUADRATIC, GROUPED, ["NonNegative"]),
+    *itertools.product(QUADRATIC, ["TotalVariation"], ["Box", "NonNegative"]),
+    ("Euclidean", "SLOPE", "NonNegative"),
     *itertools.product(QUADRATIC, RIDGES, ["AffineSet"]),
     *itertools.product(QUADRATIC, NONCONVEX, ["none"]),
     *itertools.product(["Euclidean"], ["Nuclear", "SLOPE"], ["none", *PLANES]),

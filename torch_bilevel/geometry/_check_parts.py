@@ -150,7 +150,7 @@ class _Checker(Generic[_Part]):
         with suppress(RuntimeError):
             shapes += [torch.broadcast_shapes(*shapes)] if shapes else []
         failure = None
-        for shape in (*shapes, *_SHAPES):
+        for shape in (*shapes, *_SHAPES, *((2, *each.shape) for each in tensors)):
             points = [scale * self.noise(shape).to(device) for scale in _SCALES]
             try:
                 self.part.check_group(points[:1])

@@ -19,7 +19,13 @@ from torch_bilevel.geometry._numerics import (
     widest_dtype,
 )
 from torch_bilevel.geometry._part import ALIKE_UNLESS_SHAPED, Part
-from torch_bilevel.geometry._settings import axis, broadcasts, positive, require_dim
+from torch_bilevel.geometry._settings import (
+    axis,
+    broadcasts,
+    positive,
+    require_broadcast,
+    require_dim,
+)
 
 _HAS_LINEAR_MIN = derived(lambda part: not inherits(part, Constraint, "linear_min"))
 
@@ -108,6 +114,14 @@ def is_box(constraint: Constraint) -> bool:
     return constraint.separable and stated and constraint.convex
 
 
+def fixes_only_signs(constraint: Constraint) -> bool:
+    """Whether it is a built-in box whose every bound is zero or infinite, as ``NonNegative`` is."""
+    if not (isinstance(constraint, Box) and inherits(constraint, Box, "project")):
+        return False
+    bounds = constraint.low, constraint.high
+    return all(_everywhere((bound == 0) | (abs(bound) == math.inf)) for bound in bounds)
+
+
 @stock
 class Box(Constraint):
     """``low ≤ x ≤ high``. A bound is a number, maybe infinite, or a tensor that broadcasts.
@@ -127,6 +141,7 @@ class Box(Constraint):
     def __init__(self, low: float | Tensor = -math.inf, high: float | Tensor = math.inf) -> None:
         super().__init__()
         self.low, self.high = _as_bound(low), _as_bound(high)
+        require_broadcast("low and high", self.low, self.high)
         ordered = (self.low <= self.high) & (self.low < math.inf) & (self.high > -math.inf)
         if not _everywhere(ordered):
             raise ValueError(f"Box needs low <= high, got low={low!r} and high={high!r}")
@@ -249,8 +264,11 @@ class Ball(_AlongAxis):
 class L2Ball(Ball):
     """``‖x‖₂ ≤ radius``: over the whole group, or along ``dim`` of each tensor.
 
+    The norm sums over ``dim``, so ``dim=1`` bounds each row of a matrix, whereas ``GroupL1(dim=1)``
+    groups its columns.
+
     Example:
-        >>> L2Ball(dim=1).project(torch.tensor([[3.0, 4.0], [0.3, 0.4]]))
+        >>> L2Ball(dim=1).project(torch.tensor([[3.0, 4.0], [0.3, 0.4]]))  # rows of norm 5 and 0.5
         tensor([[0.6000, 0.8000],
                 [0.3000, 0.4000]])
     """
@@ -289,9 +307,15 @@ class L1Ball(Ball):
 class Simplex(_AlongAxis):
     """``x ≥ 0`` and ``Σ x = total``: over the whole group, or along ``dim`` of each tensor.
 
+    The sum is over ``dim``, so with ``dim=1`` each row of a matrix adds up to ``total``, whereas
+    ``GroupL1(dim=1)`` groups its columns.
+
     Example:
         >>> Simplex().project(torch.tensor([1.0, 0.5, -1.0]))
         tensor([0.7500, 0.2500, 0.0000])
+        >>> Simplex(dim=1).project(torch.tensor([[3.0, 0.0], [1.0, 1.0]]))
+        tensor([[1.0000, 0.0000],
+                [0.5000, 0.5000]])
     """
 
     non_negative = True

@@ -3,6 +3,14 @@
 An elastic net soft-thresholds the dual and adds to the curvature. What is left is a projection in
 that curvature, which takes one multiplier for a ball or a simplex. A plane's multiplier only tilts
 the dual, so it suits any convex regularizer.
+
+A box is met by clamping, in three cases:
+
+- After the prox of a separable convex regularizer, where each entry is a problem on a line.
+- After the prox of total variation, if all entries share their bounds. Each level set of the
+  answer solves a problem of its own, and the bounds only fill or empty those beyond them.
+- Before the prox of a regularizer that ignores signs, if the box fixes only signs. An entry that is
+  pulled the forbidden way is best at zero, and the prox keeps every other entry's sign.
 """
 
 import math
@@ -18,6 +26,7 @@ from torch_bilevel.geometry._constraints import (
     L1Ball,
     L2Ball,
     Simplex,
+    fixes_only_signs,
     has_multiplier,
     is_box,
 )
@@ -42,8 +51,13 @@ def is_exact(
     alone = not has_metric or regularizer.separable or regularizer._has_metric_form
     if constraint is None:
         return alone or regularizer._terms() is not None
-    if is_box(constraint):  # on a line, a convex function's constrained minimiser is clamped
-        return (regularizer.separable and regularizer.convex) or regularizer._terms() is not None
+    if is_box(constraint):
+        return (
+            (regularizer.separable and regularizer.convex)
+            or regularizer._terms() is not None
+            or (regularizer._sums_jumps and constraint.uniform)
+            or (regularizer._ignores_signs and alone and fixes_only_signs(constraint))
+        )
     terms = regularizer._terms()
     if isinstance(constraint, Linear) and inherits(constraint, Linear, "project"):
         if terms is not None and not present(terms.l1):
@@ -67,6 +81,8 @@ def prox(
     assert regularizer is not None
     if linear and isinstance(constraint, Linear):
         return _tilt_onto_plane(dual, weight, regularizer, constraint, metric)
+    if constraint is not None and regularizer._ignores_signs and not regularizer.separable:
+        dual, constraint = constraint.project(dual), None
     if metric is None:
         x = regularizer.prox(dual, weight)
     elif regularizer._has_metric_form:

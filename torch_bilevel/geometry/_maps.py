@@ -11,6 +11,7 @@ from torch_bilevel.geometry._mirror import MirrorMap
 from torch_bilevel.geometry._numerics import precise, widen
 from torch_bilevel.geometry._part import ALIKE_UNLESS_SHAPED
 from torch_bilevel.geometry._regularizers import present
+from torch_bilevel.geometry._settings import number
 
 
 @stock
@@ -78,9 +79,9 @@ class PNorm(MirrorMap):
 
     def __init__(self, p: float) -> None:
         super().__init__()
+        self.p = p = number("p", p)
         if not 1 < p <= 2:
             raise ValueError(f"p must lie in (1, 2], where ω is strongly convex; got {p!r}")
-        self.p = float(p)
         self.modulus = self.p - 1
 
     def extra_repr(self) -> str:
@@ -128,9 +129,9 @@ class Power(MirrorMap):
 
     def __init__(self, p: float = 4.0) -> None:
         super().__init__()
+        self.p = p = number("p", p)
         if not 1 < p < math.inf:
             raise ValueError(f"p must be finite and above 1, got {p!r}")
-        self.p = float(p)
         self.modulus = self.p - 1 if p <= 2 else 0.0
 
     def extra_repr(self) -> str:

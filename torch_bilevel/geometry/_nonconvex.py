@@ -12,7 +12,7 @@ from torch_bilevel.geometry._numerics import map_singular_values, nan_unless_fin
 from torch_bilevel.geometry._part import ALIKE_UNLESS_SHAPED
 from torch_bilevel.geometry._regularizers import Regularizer
 from torch_bilevel.geometry._roots import newton_root, tolerance
-from torch_bilevel.geometry._settings import count, non_negative, require_matrix
+from torch_bilevel.geometry._settings import count, non_negative, number, require_matrix
 
 # Lp's equation has a slope between 1/2 and 1 from its root up, so Newton's method is quick.
 _LP_STEPS = 8
@@ -45,9 +45,9 @@ class Lp(Regularizer):
 
     def __init__(self, p: float = 0.5, weight: float = 1.0) -> None:
         super().__init__()
+        self.p = p = number("p", p)
         if not 0 < p < 1:
             raise ValueError(f"p must lie strictly between 0 and 1, got {p!r}")
-        self.p = float(p)
         self.weight = non_negative("weight", weight)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -90,10 +90,10 @@ class _PiecewiseQuadratic(Regularizer):
 
     def __init__(self, weight: float, gamma: float, least_gamma: float) -> None:
         super().__init__()
+        self.gamma = gamma = number("gamma", gamma)
         if not least_gamma < gamma < math.inf:
             raise ValueError(f"gamma must be finite and above {least_gamma}, got {gamma!r}")
         self.weight = non_negative("weight", weight)
-        self.gamma = float(gamma)
 
     def _pieces(self) -> list[_Piece]:
         raise NotImplementedError

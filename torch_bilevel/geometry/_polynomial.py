@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import zip_longest
+from numbers import Real
 
 import torch
 from torch import Tensor
@@ -33,7 +34,7 @@ class Polynomial(MirrorMap):
 
     def __init__(self, coefficients: Sequence[float]) -> None:
         super().__init__()
-        self.coefficients = tuple(non_negative("a coefficient", a) for a in coefficients)
+        self.coefficients = _coefficients("coefficients", coefficients)
         if not any(self.coefficients):
             raise ValueError(f"Polynomial needs a positive coefficient, got {coefficients!r}")
         self.modulus = 7 * self.coefficients[0]
@@ -53,7 +54,7 @@ class Polynomial(MirrorMap):
             >>> Polynomial.from_lipschitz([1, 0, 1])  # a slope that grows like ‖x‖
             Polynomial(coefficients=[1.0, 0.0, 1.0])
         """
-        return cls(growth)
+        return cls(_coefficients("growth", growth))
 
     @classmethod
     def from_composite(
@@ -76,8 +77,7 @@ class Polynomial(MirrorMap):
             >>> Polynomial.from_composite(curvature=[1], jacobian=[0, 0, 13])
             Polynomial(coefficients=[1.0, 0.0, 1.0])
         """
-        p = [non_negative("a coefficient of curvature", a) for a in curvature]
-        q = [non_negative("a coefficient of jacobian", b) for b in jacobian]
+        p, q = _coefficients("curvature", curvature), _coefficients("jacobian", jacobian)
         # Proposition 3.5's map lacks the factor 3i + 7.
         pairs = enumerate(zip_longest(p, q, fillvalue=0.0))
         return cls([a + b / (3 * i + 7) for i, (a, b) in pairs])
@@ -121,3 +121,9 @@ class Polynomial(MirrorMap):
         # Each term alone bounds the radius, and from above Newton's method cannot overshoot.
         bound: float = min((length / c) ** (1 / (i + 1)) for i, c in terms if c)
         return dual * (newton_root(descend, bound) / length)
+
+
+def _coefficients(name: str, values: Sequence[float]) -> tuple[float, ...]:
+    if isinstance(values, Real) or getattr(values, "ndim", 1) == 0:
+        raise TypeError(f"{name} must be a sequence of numbers, got {values!r}")
+    return tuple(non_negative(f"each entry of {name}", value) for value in values)

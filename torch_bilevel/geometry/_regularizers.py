@@ -23,6 +23,7 @@ from torch_bilevel.geometry._settings import (
     for_each_entry,
     like,
     non_negative,
+    require_broadcast,
     require_dim,
     require_matrix,
     weights,
@@ -31,6 +32,8 @@ from torch_bilevel.geometry._settings import (
 # At worst, a Newton step for a group's norm divides the residual by this, which is 1.5².
 _SLOWEST_GAIN = 2.25
 _SPARE_STEPS = 4
+
+_ROWS_ARE_ALIKE = derived(lambda part: part.dim == 0 and not part.shaped)
 
 
 class Terms(NamedTuple):
@@ -73,11 +76,15 @@ class Regularizer(Part):
     """Whether ``r`` is known not to be convex. A part that says neither is taken on trust."""
 
     _has_metric_form = False  # whether it defines `_prox_in_metric`
+    _ignores_signs = False  # whether it is convex, and flipping an entry's sign never changes it
+    _sums_jumps = False  # whether it is a weighted sum of terms |x[i] − x[j]|
     _mathematics = ("prox",)
     _in_doubt: ClassVar[dict[str, Rule | None]] = {
         **Part._in_doubt,
         "nonconvex": None,
         "_has_metric_form": None,
+        "_ignores_signs": None,
+        "_sums_jumps": None,
         "separable": lambda part: _trials.acts_entrywise(lambda x: part.prox(x, 1.0)),
         "convex": lambda part: _trials.never_expands(lambda x: part.prox(x, 1.0)),
     }
@@ -135,16 +142,8 @@ class _Elastic(Regularizer):
 
     def _place_at(self, center: Numbers | None) -> None:
         self.__center = None if center is None else for_each_entry("center", center)
-        shapes = [each.shape for each in self._stated() if isinstance(each, Tensor)]
-        self._hashes_bytes = bool(shapes)
-        if len(shapes) > 1:
-            try:
-                torch.broadcast_shapes(*shapes)
-            except RuntimeError:
-                listed = " and ".join(str(tuple(shape)) for shape in shapes)
-                raise ValueError(
-                    f"weights and center must broadcast, got shapes {listed}"
-                ) from None
+        require_broadcast("weights and center", *self._stated())
+        self._hashes_bytes = any(isinstance(each, Tensor) for each in self._stated())
 
     def _optional_settings(self) -> dict[str, object]:
         return {} if self.__center is None else {"center": self.__center}
@@ -236,55 +235,72 @@ class ElasticNet(_Elastic):
         return self.l1, self.l2
 
 
-class AlongDim(Regularizer):
-    """A weighted penalty on each tensor, along one of its dimensions."""
+@stock
+class GroupL1(Regularizer):
+    """``Σ weight[i] · ‖slice i‖`` over the slices along ``dim``, which zeroes whole slices.
 
-    def __init__(self, weight: float, dim: int) -> None:
+    Slice ``i`` is ``x.select(dim, i)``. With ``dim=0`` it is a row of a matrix: one output of a
+    linear layer, or one filter of a convolution. With ``dim=1`` it is a column, whereas
+    ``L2Ball(dim=1)`` and ``Simplex(dim=1)`` sum over ``dim``, and so act on each row.
+
+    Args:
+        weight: A number, or a vector with one for each slice. A slice of weight 0 is left alone.
+        dim: The dimension that counts the slices.
+
+    Example:
+        >>> x = torch.tensor([[3.0, 0.0], [4.0, 1.0]])
+        >>> GroupL1(dim=1).prox(x, 1.0)  # the columns' norms fall from 5 and 1 to 4 and 0
+        tensor([[2.4000, 0.0000],
+                [3.2000, 0.0000]])
+        >>> GroupL1([1.0, 0.0], dim=1).prox(x, 1.0)
+        tensor([[2.4000, 0.0000],
+                [3.2000, 1.0000]])
+    """
+
+    per_tensor = convex = infallible = any_dtype = _has_metric_form = _ignores_signs = True
+    shaped = derived(lambda part: isinstance(part.weight, Tensor) and part.weight.numel() > 1)
+    row_wise = _ROWS_ARE_ALIKE
+
+    def __init__(self, weight: Numbers = 1.0, dim: int = 0) -> None:
         super().__init__()
-        self.weight = non_negative("weight", weight)
+        values = weights("weight", weight)
+        self.weight = values if isinstance(values, Tensor) and values.numel() > 1 else float(values)
         self.dim = axis(dim)
+        self._hashes_bytes = isinstance(self.weight, Tensor)
 
     def check_shape(self, x: Tensor) -> None:
         require_dim(self, x, self.dim)
-
-
-@stock
-class GroupL1(AlongDim):
-    """``weight`` times the sum of the norms of the slices along ``dim``, which zeroes whole slices.
-
-    With ``dim=0`` a slice is one filter of a convolution, or one output of a linear layer.
-
-    Example:
-        >>> GroupL1().prox(torch.tensor([[3.0, 4.0], [0.3, 0.4]]), 1.0)
-        tensor([[2.4000, 3.2000],
-                [0.0000, 0.0000]])
-    """
-
-    per_tensor = convex = infallible = any_dtype = _has_metric_form = True
-    row_wise = derived(lambda part: part.dim == 0)
-
-    def __init__(self, weight: float = 1.0, dim: int = 0) -> None:
-        super().__init__(weight, dim)
+        slices = x.shape[self.dim]
+        shape = getattr(self.weight, "shape", ())
+        if self.shaped and shape not in ((slices,), self._shape_of_norms(x)):
+            raise ValueError(
+                f"the weight of {self} must be a vector with one entry for each of the {slices} "
+                f"slices along dimension {self.dim} of shape {tuple(x.shape)}"
+            )
 
     def is_row_wise_on(self, x: Tensor) -> bool:
         # An override of the mathematics loses any_dtype, as it does row_wise.
-        return self.row_wise or (self.any_dtype and self.dim == -x.ndim)
+        return self.row_wise or (self.any_dtype and self.dim == -x.ndim and not self.shaped)
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.shaped:
+            return (self._weight_of_slices(x) * self._norms(x)).sum()
         return self.weight * self._norms(x).sum()
 
     def prox(self, x: Tensor, weight: float | Tensor) -> Tensor:
-        norms, threshold = self._norms(precise(x)), weight * self.weight
+        wide = precise(x)
+        norms, threshold = self._norms(wide), weight * self._weight_of_slices(wide)
         return x * torch.where(norms > threshold, 1 - threshold / norms, 0).to(x.dtype)
 
     def _prox_in_metric(self, dual: Tensor, weight: float, metric: Tensor) -> Tensor:
         """A slice of norm ``t`` is ``t·u``, where ``u = dual / (metric·t + weight)`` has norm 1."""
-        threshold = weight * self.weight
-        if threshold == 0 or not dual.numel():
+        pull = precise(dual)
+        threshold = weight * self._weight_of_slices(pull)
+        if not present(threshold) or not dual.numel():
             return dual / metric
         if dual.ndim <= 1:  # each slice is one entry
-            return soft_threshold(dual, threshold) / metric
-        pull, metric = precise(dual), precise(metric).expand_as(dual)
+            return soft_threshold(dual, like(threshold, dual)) / metric
+        metric = precise(metric).expand_as(dual)
         eps = torch.finfo(dual.dtype).eps
 
         # 1/‖u‖ is concave in t, so Newton's method climbs to the root from below.
@@ -301,7 +317,19 @@ class GroupL1(AlongDim):
         start = pull.abs().sub_(threshold).div_(metric).amax(self._other_dims(dual), keepdim=True)
         steps = math.ceil(math.log(1 / eps, _SLOWEST_GAIN)) + _SPARE_STEPS
         length = newton_root(climb, start.clamp(min=0), steps)
-        return (pull / (metric * length + threshold) * length).to(dual.dtype)
+        x = pull / (metric * length + threshold) * length
+        if isinstance(threshold, Tensor):  # a slice of zeros with no weight gave 0/0
+            x = torch.where(threshold > 0, x, pull / metric)
+        return x.to(dual.dtype)
+
+    def _weight_of_slices(self, x: Tensor) -> float | Tensor:
+        if not (self.shaped and isinstance(self.weight, Tensor)):
+            return self.weight
+        self.check_shape(x)
+        return self.weight.to(x).reshape(self._shape_of_norms(x))
+
+    def _shape_of_norms(self, x: Tensor) -> tuple[int, ...]:
+        return tuple(size if dim == self.dim % x.ndim else 1 for dim, size in enumerate(x.shape))
 
     def _other_dims(self, x: Tensor) -> list[int]:
         return [other for other in range(x.ndim) if other != self.dim % x.ndim]
@@ -327,10 +355,10 @@ class SparseGroupL1(GroupL1):
                 [0.0000, 0.0000, 0.0000]])
     """
 
-    per_tensor = convex = infallible = any_dtype = _has_metric_form = True
-    row_wise = derived(lambda part: part.dim == 0)
+    per_tensor = convex = infallible = any_dtype = _has_metric_form = _ignores_signs = True
+    row_wise = _ROWS_ARE_ALIKE
 
-    def __init__(self, l1: float = 1.0, weight: float = 1.0, dim: int = 0) -> None:
+    def __init__(self, l1: float = 1.0, weight: Numbers = 1.0, dim: int = 0) -> None:
         super().__init__(weight, dim)
         self.l1 = non_negative("l1", l1)
 

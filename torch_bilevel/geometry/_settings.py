@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -60,28 +60,57 @@ def require_size(part: object, size: int, tensors: Sequence[Tensor]) -> None:
         raise ValueError(f"{part} acts on {size} entries in all, and was given {found}")
 
 
+def number(name: str, value: Any) -> float:
+    """A setting that is one number, which may come in a tensor or an array of one entry."""
+    shape = tuple(getattr(value, "shape", ()))
+    if math.prod(shape) != 1:
+        raise TypeError(f"{name} must be one number, got shape {shape}")
+    entry = value.item() if hasattr(value, "item") else value
+    if isinstance(entry, complex) or not hasattr(entry, "__float__"):
+        raise TypeError(f"{name} must be one real number, got {value!r}")
+    return float(entry)
+
+
 def positive(name: str, value: float) -> float:
+    value = number(name, value)
     if not 0 < value < math.inf:
         raise ValueError(f"{name} must be positive and finite, got {value!r}")
-    return float(value)
+    return value
 
 
 def non_negative(name: str, value: float) -> float:
+    value = number(name, value)
     if not 0 <= value < math.inf:
         raise ValueError(f"{name} must be non-negative and finite, got {value!r}")
-    return float(value)
+    return value
 
 
 def count(name: str, value: int) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
+    if not _is_integer(name, value) or value < 1:
         raise ValueError(f"{name} must be a positive integer, got {value!r}")
     return int(value)
 
 
 def axis(dim: int) -> int:
-    if isinstance(dim, bool) or not hasattr(dim, "__index__"):
+    if not _is_integer("dim", dim):
         raise ValueError(f"dim must be an integer, got {dim!r}")
     return int(dim)
+
+
+def _is_integer(name: str, value: object) -> bool:
+    # Every tensor has `__index__`, whatever it holds.
+    indexes = hasattr(value, "__index__") and not isinstance(value, bool)
+    return indexes and number(name, value).is_integer()
+
+
+def require_broadcast(names: str, *settings: float | Tensor | None) -> None:
+    shapes = [each.shape for each in settings if isinstance(each, Tensor)]
+    if len(shapes) > 1:
+        try:
+            torch.broadcast_shapes(*shapes)
+        except RuntimeError:
+            listed = " and ".join(str(tuple(shape)) for shape in shapes)
+            raise ValueError(f"{names} must broadcast, got shapes {listed}") from None
 
 
 def require_dim(part: object, x: Tensor, dim: int) -> None:

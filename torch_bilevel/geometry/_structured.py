@@ -8,26 +8,38 @@ from torch import Tensor
 from torch_bilevel.geometry import _chain, _settings
 from torch_bilevel.geometry._declarations import stock
 from torch_bilevel.geometry._numerics import by_rows, precise
-from torch_bilevel.geometry._regularizers import AlongDim, Regularizer
-from torch_bilevel.geometry._settings import require_size
+from torch_bilevel.geometry._regularizers import Regularizer
+from torch_bilevel.geometry._settings import axis, non_negative, require_dim, require_size
 
 
 @stock
-class TotalVariation(AlongDim):
+class TotalVariation(Regularizer):
     """``weight · Σ |x[i+1] − x[i]|`` along ``dim`` of each tensor, which selects few jumps.
 
     The prox is exact and takes linear time. It is sequential, so it runs on the CPU whatever the
-    device, and is compiled on first use.
+    device, and is compiled on first use. It combines with ``NonNegative``, or a ``Box`` of two
+    numbers. The variation of an image along both its axes has no such prox: give it as an outer
+    closure, ``lambda: x.diff(dim=0).abs().sum() + x.diff(dim=1).abs().sum()``.
 
     Example:
         >>> TotalVariation().prox(torch.tensor([1.0, 2.0, 9.0, 8.0]), 2.0)
         tensor([2.5000, 2.5000, 7.5000, 7.5000])
     """
 
-    per_tensor = convex = infallible = any_dtype = _has_metric_form = True
+    per_tensor = convex = infallible = any_dtype = _has_metric_form = _sums_jumps = True
 
     def __init__(self, weight: float = 1.0, dim: int = -1) -> None:
-        super().__init__(weight, dim)
+        super().__init__()
+        if isinstance(dim, tuple | list):
+            raise ValueError(
+                f"dim must be one integer, got {dim!r}: the prox is exact along one dimension. "
+                "Give the total variation of an image as an outer closure"
+            )
+        self.weight = non_negative("weight", weight)
+        self.dim = axis(dim)
+
+    def check_shape(self, x: Tensor) -> None:
+        require_dim(self, x, self.dim)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.weight * x.diff(dim=self.dim).abs().sum()
@@ -61,7 +73,7 @@ class SLOPE(Regularizer):
         tensor([ 2.5000, -2.5000,  0.0000])
     """
 
-    convex = any_dtype = _hashes_bytes = True
+    convex = any_dtype = _ignores_signs = _hashes_bytes = True
 
     def __init__(self, weights: Sequence[float] | Tensor) -> None:
         super().__init__()
