@@ -79,3 +79,19 @@ def test_the_checksum_tells_edits_that_a_plain_sum_would_miss(dtype, edit):
     opt.param_groups[0]["lr"] = 1e-9
     opt.step(x.sum)
     torch.testing.assert_close(x.detach(), edited)
+
+
+def test_a_checkpoint_that_is_refused_halfway_leaves_the_kernels_run_alone():
+    def run(loads):
+        params = [torch.ones(2**16, requires_grad=True) for _ in "ab"]
+        opt = tb.IRDA(params, regularizer=tb.L1(), outer_weight=0.1)
+        for k in range(6):
+            opt.step(lambda: sum((p - 0.5).square().sum() for p in params))
+            if loads and k == 3:
+                damaged = opt.state_dict()
+                del damaged["state"][1]["dual"]
+                with pytest.raises(ValueError, match="damaged"):
+                    opt.load_state_dict(damaged)
+        return opt.state[params[0]]["penalty"], params[0].detach()
+
+    torch.testing.assert_close(run(True), run(False), rtol=0, atol=0)

@@ -227,3 +227,28 @@ def test_in_half_precision_the_bounds_allow_for_its_rounding():
         lower, upper, gap = run(opt, lambda: (x - target).square().sum() / 2, 1)
         assert lower <= best <= upper
     assert gap < 0.1 * best
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("mode", ["train", "eval"])
+@pytest.mark.parametrize("which", ["moving", "resting"])
+def test_rounding_keeps_the_certificate_and_an_edit_voids_it(dtype, mode, which):
+    params = {
+        name: torch.ones(3, dtype=dtype, requires_grad=True) for name in ("moving", "resting")
+    }
+    groups = [{"params": params["moving"]}, {"params": params["resting"], "lr": 0.0}]
+    opt = tb.ACSA(groups, 0.1, constraint=tb.Box(-2, 2), certify=True)
+
+    def loss():
+        return sum((p - 0.7).square().sum() for p in params.values())
+
+    before, x = run(opt, loss, 9), params[which].data
+    getattr(opt, mode)()
+    x[0] = x[0].nextafter(x.new_tensor(9.0))
+    assert before.gap < math.inf
+    assert opt.certificate() == before
+    opt.train()
+    assert run(opt, loss, 1).gap < math.inf  # where a new run would need two steps
+    getattr(opt, mode)()
+    x[0] *= 1.05
+    assert opt.certificate().gap == math.inf

@@ -85,7 +85,7 @@ def test_closures_of_both_styles_and_none(rule):
         fits[1].opt.step(lambda: with_backward(fits[1]))
         with_backward(fits[2])
         if rule == "general":
-            with pytest.raises(RuntimeError, match="needs a closure"):
+            with pytest.raises(RuntimeError, match=r"needs a closure.*balanced"):
                 fits[2].opt.step()
         else:
             fits[2].opt.step()
@@ -105,7 +105,7 @@ def test_the_general_rule_refuses_accumulation_and_a_changing_batch():
 
     with pytest.raises(RuntimeError, match="accumulate"):
         fit.opt.step(last_micro_batch)
-    with pytest.raises(RuntimeError, match="same batch"):
+    with pytest.raises(RuntimeError, match=r"same batch.*balanced"):
         fit.opt.step(lambda: next(scales) * fit.loss())
     assert frozen([fit.x, fit.opt.state_dict()]) == before
 

@@ -1,115 +1,59 @@
 """What every method shares. ``torch_bilevel.optim`` exports the part that is public."""
 
-from torch_bilevel.optim.core._block import Block, singles_of
-from torch_bilevel.optim.core._checkpoint import FORMAT_VERSION
-from torch_bilevel.optim.core._closures import (
-    Closure,
-    Closures,
-    Evaluation,
-    Gradients,
-    RandomState,
-    as_float,
-    call,
-    call_watched,
-    first_arrivals,
-    has_graph,
-    inner_gradient,
-    is_reentrant,
-    self_contained_gradient,
-    separate_gradient,
-    standing_gradients,
-    uncompiled,
-    value_of,
-)
-from torch_bilevel.optim.core._distributed import (
-    is_sharded,
-    local,
-    mean_gradients,
-    sum_over_shards,
-    whole,
-)
-from torch_bilevel.optim.core._kernels import (
-    checksum,
-    compiled,
-    elastic_weights,
-    is_large_on_cpu,
-    run_kernel,
-)
-from torch_bilevel.optim.core._layout import (
-    GEOMETRY,
-    STARTED,
-    Group,
-    Layout,
-    State,
-    has_started,
-    measuring_dtype,
-    name_of,
-    params_of,
-    parts_of,
-    spans_tensors,
-    working_dtype,
-)
-from torch_bilevel.optim.core._optimizer import BilevelOptimizer, Report
-from torch_bilevel.optim.core._options import (
-    check_geometry,
-    check_schedule,
-    require,
-    require_choice,
-    require_non_negative,
-    require_positive,
-)
-from torch_bilevel.optim.core._watch import take_in
-
-__all__ = [
-    "FORMAT_VERSION",
-    "GEOMETRY",
-    "STARTED",
-    "BilevelOptimizer",
-    "Block",
-    "Closure",
-    "Closures",
-    "Evaluation",
-    "Gradients",
-    "Group",
-    "Layout",
-    "RandomState",
-    "Report",
-    "State",
-    "as_float",
-    "call",
-    "call_watched",
-    "check_geometry",
-    "check_schedule",
-    "checksum",
-    "compiled",
-    "elastic_weights",
-    "first_arrivals",
-    "has_graph",
-    "has_started",
-    "inner_gradient",
-    "is_large_on_cpu",
-    "is_reentrant",
-    "is_sharded",
-    "local",
-    "mean_gradients",
-    "measuring_dtype",
-    "name_of",
-    "params_of",
-    "parts_of",
-    "require",
-    "require_choice",
-    "require_non_negative",
-    "require_positive",
-    "run_kernel",
-    "self_contained_gradient",
-    "separate_gradient",
-    "singles_of",
-    "spans_tensors",
-    "standing_gradients",
-    "sum_over_shards",
-    "take_in",
-    "uncompiled",
-    "value_of",
-    "whole",
-    "working_dtype",
-]
+from torch_bilevel.optim.core._block import Block as Block
+from torch_bilevel.optim.core._block import singles_of as singles_of
+from torch_bilevel.optim.core._checkpoint import FORMAT_VERSION as FORMAT_VERSION
+from torch_bilevel.optim.core._closures import Closure as Closure
+from torch_bilevel.optim.core._closures import Closures as Closures
+from torch_bilevel.optim.core._closures import Evaluation as Evaluation
+from torch_bilevel.optim.core._closures import Gradients as Gradients
+from torch_bilevel.optim.core._closures import RandomState as RandomState
+from torch_bilevel.optim.core._closures import as_float as as_float
+from torch_bilevel.optim.core._closures import call as call
+from torch_bilevel.optim.core._closures import call_watched as call_watched
+from torch_bilevel.optim.core._closures import entries as entries
+from torch_bilevel.optim.core._closures import first_arrivals as first_arrivals
+from torch_bilevel.optim.core._closures import gradients_set_aside as gradients_set_aside
+from torch_bilevel.optim.core._closures import has_graph as has_graph
+from torch_bilevel.optim.core._closures import inner_gradient as inner_gradient
+from torch_bilevel.optim.core._closures import is_reentrant as is_reentrant
+from torch_bilevel.optim.core._closures import left_as_found as left_as_found
+from torch_bilevel.optim.core._closures import self_contained_gradient as self_contained_gradient
+from torch_bilevel.optim.core._closures import separate_gradient as separate_gradient
+from torch_bilevel.optim.core._closures import standing_gradients as standing_gradients
+from torch_bilevel.optim.core._closures import uncompiled as uncompiled
+from torch_bilevel.optim.core._closures import value_of as value_of
+from torch_bilevel.optim.core._distributed import is_sharded as is_sharded
+from torch_bilevel.optim.core._distributed import local as local
+from torch_bilevel.optim.core._distributed import mean_gradients as mean_gradients
+from torch_bilevel.optim.core._distributed import sum_over_shards as sum_over_shards
+from torch_bilevel.optim.core._distributed import whole as whole
+from torch_bilevel.optim.core._kernels import checksum as checksum
+from torch_bilevel.optim.core._kernels import compiled as compiled
+from torch_bilevel.optim.core._kernels import elastic_weights as elastic_weights
+from torch_bilevel.optim.core._kernels import is_large_on_cpu as is_large_on_cpu
+from torch_bilevel.optim.core._kernels import run_kernel as run_kernel
+from torch_bilevel.optim.core._layout import GEOMETRY as GEOMETRY
+from torch_bilevel.optim.core._layout import STARTED as STARTED
+from torch_bilevel.optim.core._layout import Group as Group
+from torch_bilevel.optim.core._layout import Layout as Layout
+from torch_bilevel.optim.core._layout import State as State
+from torch_bilevel.optim.core._layout import has_started as has_started
+from torch_bilevel.optim.core._layout import measuring_dtype as measuring_dtype
+from torch_bilevel.optim.core._layout import name_of as name_of
+from torch_bilevel.optim.core._layout import params_of as params_of
+from torch_bilevel.optim.core._layout import parts_of as parts_of
+from torch_bilevel.optim.core._layout import spans_tensors as spans_tensors
+from torch_bilevel.optim.core._layout import working_dtype as working_dtype
+from torch_bilevel.optim.core._optimizer import BilevelOptimizer as BilevelOptimizer
+from torch_bilevel.optim.core._optimizer import Report as Report
+from torch_bilevel.optim.core._options import check_geometry as check_geometry
+from torch_bilevel.optim.core._options import check_schedule as check_schedule
+from torch_bilevel.optim.core._options import require as require
+from torch_bilevel.optim.core._options import require_choice as require_choice
+from torch_bilevel.optim.core._options import require_non_negative as require_non_negative
+from torch_bilevel.optim.core._options import require_positive as require_positive
+from torch_bilevel.optim.core._watch import exact_checksum as exact_checksum
+from torch_bilevel.optim.core._watch import is_as_written as is_as_written
+from torch_bilevel.optim.core._watch import take_in as take_in
+from torch_bilevel.optim.core._watch import write_around_edits as write_around_edits

@@ -37,6 +37,7 @@ class Block:
         params: The parameters.
         step_size: ``γ_k``.
         outer_weight: ``λ_k``.
+        states: Each parameter's entry in the optimizer's ``state``.
     """
 
     def __init__(self, group: Group, params: list[Tensor], states: list[State]) -> None:
@@ -237,7 +238,7 @@ class Block:
         self[answer] = mean
         return mean
 
-    def _backup(self, buffers: Iterable[str]) -> Callable[[], None]:
+    def backup(self, buffers: Iterable[str]) -> Callable[[], None]:
         """Copy the parameters and the named buffers, and return what puts them back."""
         owned = [state[name] for name in buffers for state in self.states if name in state]
         copies = [(tensor, tensor.clone()) for tensor in map(local, [*self.params, *owned])]
@@ -339,7 +340,7 @@ def undone_on_error(blocks: list[Block], buffers: set[str]) -> Iterator[None]:
     Only the named buffers are copied. Any other state must be replaced, not changed in place.
     """
     states = [state for block in blocks for state in block.states]
-    restorers = [block._backup(buffers) for block in blocks]
+    restorers = [block.backup(buffers) for block in blocks]
     tables = [(table, dict(table)) for table in [*states, *(block.group for block in blocks)]]
     try:
         yield

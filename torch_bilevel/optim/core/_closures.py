@@ -83,13 +83,16 @@ class Closures:
         """Complete an evaluation of the inner level by calling the outer closure."""
         if self.outer is None:
             return Evaluation(loss, inner, extra=extra)
-        if self.replicas is not None:  # .grad may be a view of a bucket that a backward refills
-            for p in inner:
-                p.grad = inner[p] = inner[p].clone()
+        self.secure(inner)
         value, outer = separate_gradient(self.outer, self.params, self.style)
         if self.replicas is not None and self.params:
             outer = mean_gradients(self.replicas, self.params, outer)
         return Evaluation(loss, inner, value, outer, extra)
+
+    def secure(self, gradients: Gradients) -> None:
+        """Keep gradients through another backward pass: under DDP they are views of its buckets."""
+        for p in gradients if self.replicas is not None else ():
+            p.grad = gradients[p] = gradients[p].clone()
 
     def mean_over_ranks(self, value: float) -> float:
         """Average a number over the ranks of DDP, as gradients are."""
@@ -115,13 +118,17 @@ class Closures:
             gradients = gradients | dict(zip(params, found, strict=True))
         return gradients
 
-    def minimised_value(self, loss: float, gradients: Gradients, decays: bool = True) -> float:
-        """The value whose gradient ``minimised`` gives, at the parameters as they stand."""
-        directions = {bool(group["maximize"]) for group in self.groups}
-        if len(directions) > 1:
+    def sign(self) -> int:
+        """What the closure's value is multiplied by to give the loss that is minimised."""
+        sign, *others = {-1 if group["maximize"] else 1 for group in self.groups}
+        if others:
             raise ValueError(
                 "this method reads the loss's value, so maximize must be the same in every group"
             )
+        return sign
+
+    def minimised_value(self, loss: float, gradients: Gradients, decays: bool = True) -> float:
+        """The value whose gradient ``minimised`` gives, at the parameters as they stand."""
         decay = sum(
             float(group["weight_decay"]) / 2 * float(p.detach().double().square().sum())
             for group in self.groups
@@ -129,7 +136,7 @@ class Closures:
             for p in group["params"]
             if p in gradients
         )
-        return (-loss if directions.pop() else loss) + decay
+        return self.sign() * loss + decay
 
 
 class UserFunctions:
@@ -163,7 +170,7 @@ class UserFunctions:
 
 
 class RandomState:
-    """torch's generators, on the CPU and on the parameters' devices."""
+    """torch's generators as they are now, on the CPU and on the parameters' devices."""
 
     def __init__(self, params: list[Tensor]) -> None:
         self._params = params
@@ -171,7 +178,7 @@ class RandomState:
         devices = {p.device for p in params if p.device.type not in ("cpu", "meta")}
         self.others = {each: torch.get_device_module(each).get_rng_state(each) for each in devices}
 
-    def restore(self) -> None:
+    def _restore(self) -> None:
         torch.set_rng_state(self.cpu)
         for device, state in self.others.items():
             torch.get_device_module(device).set_rng_state(state, device)
@@ -180,11 +187,34 @@ class RandomState:
     def replayed(self) -> Iterator[None]:
         """Draw from this state again, and then go on as if nothing had been drawn."""
         now = RandomState(self._params)
-        self.restore()
+        self._restore()
         try:
             yield
         finally:
-            now.restore()
+            now._restore()
+            torch.clear_autocast_cache()  # it may hold casts of trial weights
+
+
+@contextmanager
+def gradients_set_aside(params: list[Tensor]) -> Iterator[None]:
+    """Start with no ``.grad``, and end with the ones that were there."""
+    before = _take_gradients(params)
+    try:
+        yield
+    finally:
+        _put_gradients(params, before)
+
+
+@contextmanager
+def left_as_found(params: list[Tensor]) -> Iterator[None]:
+    """For a closure at trial points: set ``.grad`` aside, and put the weights back at the end."""
+    weights = [p.detach().clone() for p in params]
+    try:
+        with gradients_set_aside(params):
+            yield
+    finally:
+        for p, values in zip(params, weights, strict=True):
+            p.data.copy_(values)
 
 
 # Calling one closure.
@@ -292,12 +322,8 @@ def self_contained_gradient(
 
 def value_of(closure: Closure, params: list[Tensor]) -> float:
     """Call a closure of either style for its value, leaving ``.grad`` as it was."""
-    before = _take_gradients(params)
-    try:
-        value = call(closure)
-    finally:
-        _put_gradients(params, before)
-    return as_float(value)
+    with gradients_set_aside(params):
+        return as_float(call(closure))
 
 
 def as_float(value: Any) -> float:
@@ -358,8 +384,7 @@ def separate_gradient(
     closure: Closure, params: list[Tensor], style: str, name: str = "outer closure"
 ) -> tuple[Any, Gradients]:
     """Return a closure's value and its own gradient, leaving ``.grad`` as it was."""
-    before = _take_gradients(params)
-    try:
+    with gradients_set_aside(params):
         value = call(closure)
         gradients = standing_gradients(params)
         if params and has_graph(value) and (style == "value" or not gradients):
@@ -372,21 +397,15 @@ def separate_gradient(
             _refuse_collection(value, name)
             if style == "value":
                 raise TypeError(f'with closure_style="value" the {name} must return a graph')
-    finally:
-        _put_gradients(params, before)
     return value, gradients
 
 
 def _differentiate(value: Tensor, params: list[Tensor]) -> Gradients:
     # FSDP2 and reentrant checkpoints deliver gradients only through `backward`.
     if any(map(is_sharded, params)) or is_reentrant(value):
-        others = list(_leaves(_graph(value)).difference(params))
         _take_gradients(params)
-        theirs = _take_gradients(others)
-        try:
+        with gradients_set_aside(list(_leaves(_graph(value)).difference(params))):
             value.backward()
-        finally:
-            _put_gradients(others, theirs)
         found = standing_gradients(params).items()
         return {p: laid_out_like(grad, p) if is_sharded(p) else grad for p, grad in found}
     grads = torch.autograd.grad(value, params, allow_unused=True)

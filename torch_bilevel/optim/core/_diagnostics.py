@@ -38,12 +38,12 @@ def figures(
     latest: LatestStep,
     schedules: list[tuple[float, float]],
     groups: list[Group],
-    states: Mapping[Tensor, State],
+    regularizers: float,
 ) -> dict[str, float]:
     """What ``diagnostics()`` has for every method."""
     report = {} if latest.loss is None else {"inner/loss": float(latest.loss)}
     closure_value = 0.0 if latest.outer_value is None else float(latest.outer_value)
-    report["outer/value"] = sum(_penalty(group, states) for group in groups) + closure_value
+    report["outer/value"] = regularizers + closure_value
     for position, name in enumerate(("schedule/lr", "schedule/outer_weight")):
         for number, schedule in enumerate(schedules):
             report[f"{name}_{number}" if number else name] = schedule[position]
@@ -67,7 +67,7 @@ def _count_nonzero(param: Tensor) -> int:
     return int(values.reshape(-1, 1).view(torch.uint8).any(1).sum())
 
 
-def _penalty(group: Group, states: Mapping[Tensor, State]) -> float:
+def regularizer_value(group: Group, states: Mapping[Tensor, State]) -> float:
     """The regularizer, on the parameters that were in the last step or will be in the next."""
     regularizer = group["regularizer"]
     params = [

@@ -4,10 +4,9 @@ Users, schedulers and frameworks write to ``param_groups`` and move parameters a
 anything reads them, ``settle`` compares each group with how it stood when it was last checked.
 """
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,22 +28,7 @@ from torch_bilevel.optim.core._layout import (
     started_in,
     working_dtype,
 )
-from torch_bilevel.optim.core._watch import Watch, lacks_written_weights
-
-
-class _Owner(Protocol):
-    """What the keeper asks of its optimizer."""
-
-    method_name: ClassVar[str]
-    defaults: dict[str, Any]
-    param_groups: list[Group]
-
-    @property
-    def state(self) -> dict[Tensor, State]: ...
-
-    def check_group(self, group: Group) -> None: ...
-
-    def state_layout(self, group: Group) -> Layout: ...
+from torch_bilevel.optim.core._watch import Owner, Watch, lacks_written_weights
 
 
 class _Checked(NamedTuple):
@@ -66,19 +50,17 @@ class GroupKeeper:
         inert: The keys that groups have only because others expect them, at their idle values.
         recomputes: Whether the method can give the weights from its state.
         watch: The optimizer's, which has to hear of state that is replaced.
-        warned: The topics that the optimizer has warned of.
         checked: What is known of each group, by the ``id`` of its first parameter.
     """
 
     inert: dict[str, Any]
     recomputes: bool
     watch: Watch
-    warned: set[str]
     checked: dict[int, _Checked] = field(default_factory=dict)
 
     # Groups.
 
-    def admit(self, method: _Owner, group: Group, given: Group, training: bool) -> Group:
+    def admit(self, method: Owner, group: Group, given: Group, training: bool) -> Group:
         """Check and complete a new group, which torch has made from the ``given`` one."""
         idle = [k for k in self.inert.keys() - given.keys() if _is_same(group[k], self.inert[k])]
         group = WithUnlisted({key: group[key] for key in group if key not in idle}, self.inert)
@@ -86,7 +68,7 @@ class GroupKeeper:
         self.checked[_identity(group)] = self._check(method, group)
         return group
 
-    def settle(self, method: _Owner) -> list[Layout]:
+    def settle(self, method: Owner) -> list[Layout]:
         """Catch up with whatever was done to the groups or the parameters, and return layouts."""
         layouts = []
         for number, group in enumerate(method.param_groups):
@@ -111,7 +93,7 @@ class GroupKeeper:
             for p in group["params"]:
                 state = method.state.get(p)
                 if state and not _fits(state, p, group, known.layout):
-                    method.state[p] = self._refitted(method, state, p, group)
+                    self._refit(method, p, group, state)
             layouts.append(known.layout)
         return layouts
 
@@ -119,7 +101,7 @@ class GroupKeeper:
         """That of a settled group, with what its geometry adds."""
         return self.checked[_identity(group)].layout
 
-    def _check(self, method: _Owner, group: Group) -> _Checked:
+    def _check(self, method: Owner, group: Group) -> _Checked:
         if group["mirror"] is None:
             group["mirror"] = method.defaults["mirror"]
         _options.check_members(group)
@@ -131,9 +113,7 @@ class GroupKeeper:
         finally:
             group["lr"] = lr
         for key, message in _options.key_warnings(group, method.defaults, self.inert):
-            if f"key {key}" not in self.warned:
-                warnings.warn(message, UserWarning, stacklevel=2)
-                self.warned.add(f"key {key}")
+            method.warn_once(f"key {key}", message, UserWarning)
         stated, parts = method.state_layout(group), parts_of(group)
         layout = stated._replace(
             joined=stated.joined or any(map(spans_tensors, parts)),
@@ -141,7 +121,7 @@ class GroupKeeper:
         )
         return _Checked(_keys_of(group), _geometry_of(group), stated, layout)
 
-    def _follow_change(self, method: _Owner, group: Group, before: _Checked, now: _Checked) -> None:
+    def _follow_change(self, method: Owner, group: Group, before: _Checked, now: _Checked) -> None:
         """Start afresh from the weights where state no longer means what it did."""
         mirror, regularizer, constraint, elastic = (
             repr(old) != repr(new) for old, new in zip(before.geometry, now.geometry, strict=True)
@@ -154,19 +134,17 @@ class GroupKeeper:
                 names = {*blank, "iterate"} if "iterate" in blank else set(blank)
                 kept = {name: state[name] for name in names if name in state}
                 started = state[STARTED] and not stale and len(kept) == len(names)
-                method.state[p] = self._refitted(
-                    method, {**blank, **kept, STARTED: started}, p, group
-                )
+                self._refit(method, p, group, {**blank, **kept, STARTED: started})
 
     # State.
 
-    def allocate(self, method: _Owner, group: Group) -> None:
+    def allocate(self, method: Owner, group: Group) -> None:
         """Create state on first use, since a framework may replace the parameters before that."""
         for p in group["params"]:
             if p.requires_grad and not method.state.get(p):
                 method.state[p] = self._blank(method, p, group)
 
-    def follow_freezing(self, method: _Owner, group: Group, layout: Layout) -> None:
+    def follow_freezing(self, method: Owner, group: Group, layout: Layout) -> None:
         """A frozen tensor starts afresh when it is unfrozen, and a joined vector at either time."""
         params, states = group["params"], method.state
         leaving = [p for p in params if not p.requires_grad and has_started(states.get(p))]
@@ -179,32 +157,27 @@ class GroupKeeper:
             if "root" in states[p]:
                 local(states[p]["root"]).zero_()
 
-    def _blank(self, method: _Owner, param: Tensor, group: Group) -> State:
+    def _blank(self, method: Owner, param: Tensor, group: Group) -> State:
         return blank_state(param, group, method.state_layout(group), self.recomputes)
 
-    def _refitted(
-        self, method: _Owner, saved: Mapping[str, Any], param: Tensor, group: Group
-    ) -> State:
-        """A saved state, or one whose parameter was moved or cast, made to fit the parameter."""
+    def _refit(self, method: Owner, param: Tensor, group: Group, old: State) -> None:
+        """Make a state fit a parameter that was moved or cast, or a group's new geometry."""
+        unlisted = getattr(old, "unlisted", {})
+        entries = {k: v for k, v in unlisted.items() if v.shape == param.shape} | dict(old)
         with torch.inference_mode(False):
-            unlisted = getattr(saved, "unlisted", {})
-            entries = {k: v for k, v in unlisted.items() if v.shape == param.shape} | dict(saved)
             state = _checkpoint.revive_state(entries, self._blank(method, param, group), param)
-        unwritten = state[STARTED] and "iterate" in state and "iterate" not in entries
-        self.watch.drop_checksum(param, unwritten)
-        return state
+        method.state[param] = state
+        self.watch.drop_checksum(param, _is_unwritten(state, entries))
 
     # Checkpoints.
 
-    def read(
-        self, method: _Owner, saved: dict[str, Any]
-    ) -> tuple[list[Group], dict[Tensor, State]]:
-        """A checkpoint's groups and state, checked and made to fit, but not yet installed."""
+    def read(self, method: Owner, saved: dict[str, Any]) -> Callable[[], None]:
+        """Check a checkpoint and make it fit, changing nothing. Return what installs it."""
         revived = _checkpoint.revive_groups(
             saved["param_groups"], method.param_groups, type(method)
         )
         groups: list[Group] = [WithUnlisted(group, self.inert) for group in revived]
-        state = {}
+        states, unwritten = {}, set()
         for group, packed in zip(groups, saved["param_groups"], strict=True):
             optional = {"differentiable", *self.inert}
             if missing := {*method.defaults, "step", "training"} - optional - group.keys():
@@ -212,13 +185,26 @@ class GroupKeeper:
             self._check(method, group)
             for p, key in zip(group["params"], packed["params"], strict=True):
                 if entries := saved["state"].get(key):
-                    state[p] = self._refitted(method, entries, p, group)
-                    if packed["format_version"] == 1 and lacks_written_weights(state[p]):
-                        self.watch.unwritten.add(p)
-        return groups, state
+                    states[p] = _checkpoint.revive_state(entries, self._blank(method, p, group), p)
+                    if _is_unwritten(states[p], entries) or (
+                        packed["format_version"] == 1 and lacks_written_weights(states[p])
+                    ):
+                        unwritten.add(p)
+
+        def install() -> None:
+            method.param_groups[:] = groups
+            method.state.update(states)
+            self.watch.unwritten, self.watch.checksums, self.checked = unwritten, {}, {}
+            self.settle(method)
+
+        return install
 
 
-def _bookkeeping(method: _Owner) -> Group:
+def _is_unwritten(state: State, source: State) -> bool:
+    return bool(state[STARTED]) and "iterate" in state and "iterate" not in source
+
+
+def _bookkeeping(method: Owner) -> Group:
     version = _checkpoint.FORMAT_VERSION
     return {"method": method.method_name, "format_version": version, "step": 0, "training": True}
 

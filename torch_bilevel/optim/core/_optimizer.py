@@ -18,11 +18,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_bilevel.geometry import Constraint, Euclidean, MirrorMap, Regularizer
 from torch_bilevel.optim.core import _checkpoint, _closures, _diagnostics, _legacy, _options
-from torch_bilevel.optim.core._block import (
-    Block,
-    cut_into_blocks,
-    undone_on_error,
-)
+from torch_bilevel.optim.core._block import Block, cut_into_blocks, undone_on_error
 from torch_bilevel.optim.core._closures import Closure, Closures, Evaluation, UserFunctions
 from torch_bilevel.optim.core._diagnostics import LatestStep
 from torch_bilevel.optim.core._distributed import Peers, local, whole
@@ -31,7 +27,6 @@ from torch_bilevel.optim.core._layout import (
     STARTED,
     Group,
     Layout,
-    State,
     WithUnlisted,
     master_of,
     params_of,
@@ -171,7 +166,7 @@ class BilevelOptimizer(Optimizer):
 
     def _new_keeper(self) -> GroupKeeper:
         recomputes = type(self).weights_from_state is not BilevelOptimizer.weights_from_state
-        return GroupKeeper(self._inert, recomputes, self._watch, self._warned)
+        return GroupKeeper(self._inert, recomputes, self._watch)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, whose schedules start at its own first step. A bad one is not added."""
@@ -236,10 +231,7 @@ class BilevelOptimizer(Optimizer):
             return evaluation.loss
 
         with torch.no_grad():
-            values = [
-                _closures.as_number(evaluation.loss),
-                _closures.as_number(evaluation.outer_value),
-            ]
+            values = list(map(_closures.as_number, (evaluation.loss, evaluation.outer_value)))
             all_clear = self._screen(moving, layouts, evaluation, values)
 
             schedules = {id(group): self.schedule_at(group, group["step"]) for group in moving}
@@ -250,11 +242,14 @@ class BilevelOptimizer(Optimizer):
                     block.step_size, block.outer_weight = schedules[id(group)]
                     block.inner, block.outer = inner, evaluation.outer
                     if not block[STARTED]:
-                        self._prepare_start(block)
                         starting.append(block)
                     weight = deferred.get(block.params[0]) if deferred else None
                     blocks.append(block if weight is None else weight.narrow(block))
 
+            for block in starting:
+                self._watch.accept(block)
+                for single in block.singles():
+                    block.mirror.check_domain(single.x)
             with self._all_or_nothing(moving, blocks):
                 for block in starting:
                     self._begin_run(block)
@@ -355,11 +350,6 @@ class BilevelOptimizer(Optimizer):
         params = [p for p in group["params"] if p.requires_grad and p.numel()]
         layout, deferred = self._groups.layout_of(group), self._watch.deferred
         return cut_into_blocks(group, layout, params, self.state, self.foreach, deferred)
-
-    def _prepare_start(self, block: Block) -> None:
-        self._watch.accept(block)
-        for single in block.singles():
-            block.mirror.check_domain(single.x)
 
     def _all_or_nothing(
         self, moving: list[Group], blocks: list[Block]
@@ -480,16 +470,20 @@ class BilevelOptimizer(Optimizer):
         """Say whether a group's weights may become exactly zero, which an error may then blame."""
         return group["regularizer"] is not None or group["constraint"] is not None
 
+    def regularizer_value(self, group: Group) -> float:
+        """Return a group's share of ``outer/value``: by default, its regularizer at its weights."""
+        return _diagnostics.regularizer_value(group, self.state)
+
     def extra_diagnostics(self) -> dict[str, float]:
         """Return figures to add to ``diagnostics()``, or to put in the place of its own."""
         return {}
 
     # What a method may call.
 
-    def warn_once(self, topic: str, message: str) -> None:
-        """For a method: give a ``RuntimeWarning``, unless this optimizer has on that topic."""
+    def warn_once(self, topic: str, message: str, category: type[Warning] = RuntimeWarning) -> None:
+        """For a method: give a warning, unless this optimizer has on that topic."""
         if topic not in self._warned:
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warnings.warn(message, category, stacklevel=2)
             self._warned.add(topic)
 
     def settle_groups(self, freezing: bool = False) -> None:
@@ -514,6 +508,14 @@ class BilevelOptimizer(Optimizer):
                     if layout.answer:
                         local(state["iterate"]).copy_(local(state[layout.answer]))
                     state[STARTED] = False
+
+    def weights_fingerprint(self) -> int:
+        """For a method: a number that changes when a step or the user changes the weights.
+
+        ``eval()`` leaves it as it is, and so does rounding, except in a frozen tensor.
+        """
+        with torch.inference_mode(False), torch.no_grad():
+            return self._watch.fingerprint(self, self._groups.settle(self))
 
     def wrote_in_place(self, block: Block) -> None:
         """For a method with ``weights_from_state``: ``move_to``, after a kernel wrote one tensor.
@@ -595,7 +597,8 @@ class BilevelOptimizer(Optimizer):
         latest, groups = self._latest, self.param_groups
         schedules = latest.schedules or list(map(self._last_schedule, groups))
         with torch.no_grad():
-            common = _diagnostics.figures(latest, schedules, groups, self.state)
+            regularizers = sum(map(self.regularizer_value, groups))
+            common = _diagnostics.figures(latest, schedules, groups, regularizers)
             return common | self.extra_diagnostics()
 
     # Checkpoints and copies.
@@ -624,38 +627,24 @@ class BilevelOptimizer(Optimizer):
             ValueError: If it is of another method, shape or geometry, or of a newer format.
                 Nothing has been loaded.
         """
-        groups: list[Group] = []
-        state: dict[Tensor, State] = {}
 
         # Our part runs as torch's innermost hooks, so that the user's own keep their meaning.
         def read(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
-            nonlocal groups, state
             if not {"state", "param_groups"} <= saved.keys():
                 raise ValueError(
                     "the checkpoint is not an optimizer's: it lacks state or param_groups"
                 )
             self._watch.refresh()
-            unwritten, self._watch.unwritten = self._watch.unwritten, set()
-            try:
-                with torch.inference_mode(False):
-                    saved = self.adapt_checkpoint(saved)
-                    groups, state = self._groups.read(self, saved)
-            except BaseException:
-                self._watch.unwritten = unwritten
-                raise
+            with torch.inference_mode(False):
+                saved = self.adapt_checkpoint(saved)
+                install = self._groups.read(self, saved)
+            hooks.enter_context(self.register_load_state_dict_post_hook(lambda _: install(), True))
             return {**saved, "state": {}}
-
-        def install(_: Optimizer) -> None:
-            self.param_groups[:] = groups
-            self.state.update(state)
-            vars(self._latest).update(vars(LatestStep()))
-            self._groups.checked.clear()
-            self._groups.settle(self)
 
         with ExitStack() as hooks:
             hooks.enter_context(self.register_load_state_dict_pre_hook(read))
-            hooks.enter_context(self.register_load_state_dict_post_hook(install, prepend=True))
             super().load_state_dict(state_dict)
+        vars(self._latest).update(vars(LatestStep()))
 
     def __getstate__(self) -> dict[str, Any]:
         self._groups.settle(self)

@@ -3,11 +3,14 @@
 The weights are the user's, who may load, clamp or mask them between steps. An edit through
 ``.data`` leaves no trace but the values, so each step keeps a copy of what it wrote, in the state's
 ``iterate``, and the next compares. The method's ``Layout`` says what follows from a difference.
+
+Every comparison of weights with what was written is here, also those that a method makes itself.
 """
 
 import ctypes
 import sys
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
@@ -50,19 +53,23 @@ class Deferred(Protocol):
         """The part of its block that this step has to touch."""
 
 
-class _Method(Protocol):
-    """What a watch asks of its optimizer."""
+class Owner(Protocol):
+    """What the optimizer's collaborators ask of it."""
 
+    method_name: ClassVar[str]
     foreach: ClassVar[bool]
     check_finite: bool
+    defaults: dict[str, Any]
     param_groups: list[Group]
 
     @property
     def state(self) -> dict[Tensor, State]: ...
 
+    def check_group(self, group: Group) -> None: ...
+    def state_layout(self, group: Group) -> Layout: ...
     def adopt_edit(self, block: Block, changed: Tensor) -> None: ...
-
     def weights_from_state(self, block: Block) -> Tensor | None: ...
+    def warn_once(self, topic: str, message: str, category: type[Warning]) -> None: ...
 
 
 class Suspects(NamedTuple):
@@ -129,7 +136,7 @@ class Watch:
                 self.checksums.pop(p, None)
                 self.unwritten.discard(p)
 
-    def recall_written(self, method: _Method, group: Group, layout: Layout) -> None:
+    def recall_written(self, method: Owner, group: Group, layout: Layout) -> None:
         """Fill in ``iterate`` where it is unwritten: from the state, or else on trust."""
         if not self.unwritten or self.unwritten.isdisjoint(group["params"]):
             return
@@ -142,7 +149,7 @@ class Watch:
                     local(state["iterate"]).copy_(local(part))
         self.unwritten.difference_update(group["params"])
 
-    def swap_answers(self, method: _Method, layouts: list[Layout], training: bool) -> None:
+    def swap_answers(self, method: Owner, layouts: list[Layout], training: bool) -> None:
         """Write the answers over the working iterates, or those back, unless there is an edit."""
         answers: dict[Tensor, Tensor] = {}
         for group, layout in zip(method.param_groups, layouts, strict=True):
@@ -160,7 +167,7 @@ class Watch:
 
     # Whether it is still there.
 
-    def suspects(self, method: _Method, layouts: list[Layout]) -> Suspects:
+    def suspects(self, method: Owner, layouts: list[Layout]) -> Suspects:
         found = Suspects([], [], set())
         for group, layout in zip(method.param_groups, layouts, strict=True):
             for p in self._suspects_in(method, group, layout):
@@ -174,7 +181,7 @@ class Watch:
                     take_in(p, method.state[p]["iterate"])
         return found
 
-    def _suspects_in(self, method: _Method, group: Group, layout: Layout) -> list[Tensor]:
+    def _suspects_in(self, method: Owner, group: Group, layout: Layout) -> list[Tensor]:
         """Those on the host are cleared at once."""
         checksums, deferred = self.checksums, self.deferred
         for p in group["params"] if checksums else ():
@@ -192,9 +199,30 @@ class Watch:
                 suspects.append(p)
         return suspects
 
+    def fingerprint(self, method: Owner, layouts: list[Layout]) -> int:
+        """A checksum of the weights as they were written, and of any edited ones as they stand."""
+        self.refresh()
+        shown = []
+        for group, layout in zip(method.param_groups, layouts, strict=True):
+            self.recall_written(method, group, layout)
+            swapped = layout.answer and not group["training"]
+            answers = _answers(group, method.state, str(layout.answer)) if swapped else {}
+            for p in group["params"]:
+                state = method.state.get(p) or {}
+                written = None if p in self.checksums else state.get("iterate")
+                if written is None or not (p.requires_grad or p in answers):
+                    shown.append(p)
+                elif not find_edits([p], [answers.get(p, written)]):
+                    shown.append(written.to(p.dtype))
+                else:
+                    shown.append(p)
+                    if not state[STARTED]:  # no step writes it, so compare with this from now on
+                        take_in(p, written)
+        return exact_checksum(shown)
+
     # Going on from an edit.
 
-    def follow_edits(self, method: _Method, layouts: list[Layout], params: list[Tensor]) -> None:
+    def follow_edits(self, method: Owner, layouts: list[Layout], params: list[Tensor]) -> None:
         """Look at some parameters, and make the state go on from whatever the user put there."""
         edits = find_edits(params, [method.state[p]["iterate"] for p in params])
         for p in params:
@@ -215,7 +243,7 @@ class Watch:
                 method.state[p][STARTED] = False
 
     def adopt_unchecked(
-        self, method: _Method, group: Group, layout: Layout, unchecked: set[Tensor], rests: bool
+        self, method: Owner, group: Group, layout: Layout, unchecked: set[Tensor], rests: bool
     ) -> None:
         """Take in any edits of a group, which ``rests`` if this step will not write it."""
         params = [p for p in group["params"] if p in unchecked]
@@ -229,7 +257,7 @@ class Watch:
                 method.adopt_edit(block, changed)
 
     def _blocks(
-        self, method: _Method, group: Group, layout: Layout, params: list[Tensor]
+        self, method: Owner, group: Group, layout: Layout, params: list[Tensor]
     ) -> list[Block]:
         return cut_into_blocks(group, layout, params, method.state, method.foreach, self.deferred)
 
@@ -247,7 +275,7 @@ def _answers(group: Group, states: dict[Tensor, State], name: str) -> dict[Tenso
     return answers
 
 
-def _adopts_unchecked(method: _Method, group: Group, layout: Layout) -> bool:
+def _adopts_unchecked(method: Owner, group: Group, layout: Layout) -> bool:
     if not method.foreach or layout.joined:
         return False
     return not layout.is_watched or (
@@ -294,6 +322,31 @@ def same_bytes(param: Tensor, written: Tensor) -> bool:
     if param.stride() != written.stride():
         return torch.equal(param, written)
     return not _memcmp(param.data_ptr(), written.data_ptr(), param.nbytes)
+
+
+def exact_checksum(tensors: Iterable[Tensor]) -> int:
+    """A number that changes with any bit of these tensors, or with their order, on any device."""
+    total = 0
+    for tensor in tensors:
+        values = local(tensor).cpu()
+        values = values.int_repr() if values.is_quantized else values.to_dense()
+        total = zlib.crc32(values.contiguous().view(-1).view(torch.uint8).numpy().data, total)
+    return total
+
+
+def is_as_written(weights: Tensor, written: Tensor, rows: Tensor) -> bool:
+    """Whether some rows of a deferred weight are exactly what was last written to them."""
+    return written.device == weights.device and torch.equal(
+        weights.index_select(0, rows), written.index_select(0, rows).to(weights.dtype)
+    )
+
+
+def write_around_edits(weights: Tensor, written: Tensor, values: Tensor) -> bool:
+    """Write a deferred weight, but for entries that the user has set. Say whether there are any."""
+    edited = weights != written.to(weights)
+    weights.copy_(torch.where(edited, weights, values.to(weights)))
+    written.copy_(values)
+    return bool(edited.any())
 
 
 def differences(weights: Any, written: Any) -> Any:

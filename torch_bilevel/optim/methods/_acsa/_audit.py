@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bilevel.optim.core import Closures, Evaluation, RandomState, as_float
+from torch_bilevel.optim.core import Closures, Evaluation, RandomState, as_float, left_as_found
 from torch_bilevel.optim.solvers import probe
 
 # One of a few batches may come up again by chance, but hardly this many times in a row.
@@ -41,7 +41,7 @@ class Audit(NamedTuple):
     ceiling: float = math.inf
 
     @property
-    def objects(self) -> bool:
+    def is_suspect(self) -> bool:
         return self.verdict in ("doubted", "violated")
 
     def allowance(self, size: float, eps: float) -> float:
@@ -78,19 +78,10 @@ def _reading(closures: Closures, evaluation: Evaluation) -> tuple[float, float, 
 
 
 def _reading_at(closures: Closures, points: tuple[Tensor, ...]) -> tuple[float, float, float]:
-    random_state = RandomState(closures.params)
-    kept = [(p, p.detach().clone(), p.grad) for p in closures.params]
-    try:
+    with RandomState(closures.params).replayed(), left_as_found(closures.params):
         for p, point in zip(closures.params, points, strict=True):
             p.detach().copy_(point)
-            p.grad = None
         return _reading(closures, closures.evaluate())
-    finally:
-        for p, values, grad in kept:
-            p.detach().copy_(values)
-            p.grad = grad
-        random_state.restore()
-        torch.clear_autocast_cache()
 
 
 def _agree(now: tuple[float, ...], before: tuple[float, ...], eps: float) -> bool:

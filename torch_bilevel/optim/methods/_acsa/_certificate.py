@@ -54,18 +54,11 @@ def evaluate(optimizer: BilevelOptimizer, closures: Closures, ledger: Ledger) ->
     """Call each closure at ``x_md`` for its gradient, and again at ``x_ag`` for its value."""
     if closures.inner is None:
         raise TypeError("certify=True needs the loss: pass step() a closure that returns it")
-    directions = {-1 if group["maximize"] else 1 for group in closures.groups}
-    if len(directions) > 1:
-        raise ValueError(
-            "certify=True reads the loss's value, so maximize must be the same in every group"
-        )
-    params, sign = closures.params, directions.pop()
+    params, sign = closures.params, closures.sign()
     loss, gradients = self_contained_gradient(
         closures.inner, params, closures.style, "certify=True"
     )
-    if closures.replicas is not None:  # .grad may be a view of a bucket that a backward refills
-        for p in gradients:
-            p.grad = gradients[p] = gradients[p].clone()
+    closures.secure(gradients)
     at_middle = sign * as_float(loss)
     with optimizer.solution():
         at_answer = sign * value_of(closures.inner, params)

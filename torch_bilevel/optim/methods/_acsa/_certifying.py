@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_bilevel.optim.core import (
@@ -14,7 +13,6 @@ from torch_bilevel.optim.core import (
     Evaluation,
     Group,
     Report,
-    has_started,
     params_of,
     singles_of,
 )
@@ -135,19 +133,9 @@ class Certifying(BilevelOptimizer):
         """The stored one if it still holds, and otherwise a blank one."""
         self.settle_groups()
         ledger, problem = Ledger.read(self.param_groups[0]["ledger"]), self._describe()
-        if ledger.problem == problem and ledger.weights in (None, self._weights_checksum()):
+        if ledger.problem == problem and ledger.weights in (None, self.weights_fingerprint()):
             return ledger
         return _blank(problem, ledger)
-
-    def _weights_checksum(self) -> int:
-        """That of the working iterate and the frozen tensors, in either mode, unless edited."""
-        weights = params_of(self.param_groups)
-        for index, p in enumerate(weights if not self.training else ()):
-            if has_started(self.state.get(p)) and torch.equal(
-                p, self.state[p]["aggregate"].to(p.dtype)
-            ):
-                weights[index] = self.state[p]["iterate"].to(p.dtype)
-        return _problem.checksum(weights)
 
     def _forget_bounds(self) -> None:
         for group in self.param_groups:
@@ -202,7 +190,7 @@ class Certifying(BilevelOptimizer):
         if is_new and not all(is_inside(b, b.gather(scores.answers)) for b in still):
             ledger = _blank(ledger.problem, ledger)
             self._warn_of_still_groups("lies outside its constraint")
-        ledger.weights = _problem.checksum(params_of(self.param_groups))
+        ledger.weights = self.weights_fingerprint()
         ledger.reach = reach
         self.param_groups[0]["ledger"] = ledger.stored()
         return None

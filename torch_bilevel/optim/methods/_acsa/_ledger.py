@@ -65,7 +65,7 @@ class Ledger:
         uppers: The same, a step behind, as it waits for the next sample.
         spreads: Of ``τ`` times the norm of the samples' weights in minorant ``τ``.
         spread: The latest such norm.
-        weights: The checksum of the parameters as the latest step left them, if known.
+        weights: The fingerprint of the parameters as the latest step left them, if known.
         reach: Whether that step had an outer closure, then whether each tensor got a gradient.
     """
 
@@ -116,7 +116,7 @@ class Ledger:
 
     def bounds(self, margins: Margins) -> Certificate:
         last = len(self.uppers) - 1
-        if last == 0 or self.audit.objects:
+        if last == 0 or self.audit.is_suspect:
             return UNKNOWN
         first = self.window[0][0] if self.window else paper_start(last)
         weight = total_weight(first, last)

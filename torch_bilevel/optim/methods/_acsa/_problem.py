@@ -1,14 +1,19 @@
 """Which problem a certificate speaks of, and whether that has one."""
 
-import zlib
-from collections.abc import Iterable
 from numbers import Real
 
 import torch
 from torch import Tensor
 
 from torch_bilevel.geometry import Part, lowest_point
-from torch_bilevel.optim.core import Group, is_sharded, measuring_dtype, parts_of, spans_tensors
+from torch_bilevel.optim.core import (
+    Group,
+    exact_checksum,
+    is_sharded,
+    measuring_dtype,
+    parts_of,
+    spans_tensors,
+)
 
 _NUMBERS = ("outer_weight", "outer_power", "strong_convexity", "weight_decay", "maximize")
 # A part's repr spells out its tensors, which beyond this size is too slow for every step.
@@ -39,17 +44,7 @@ def _settings(part: Part | None) -> object:
     if all(each.numel() <= _PRINTABLE for each in tensors):
         return repr(part)
     numbers = [(name, float(value)) for name, value in held if isinstance(value, Real)]
-    return type(part).__name__, numbers, checksum(tensors)
-
-
-def checksum(tensors: Iterable[Tensor]) -> int:
-    """A number that changes with any bit of these tensors, or with their order."""
-    total = 0
-    for tensor in tensors:
-        values = tensor.detach().cpu()
-        values = values.int_repr() if values.is_quantized else values.to_dense()
-        total = zlib.crc32(values.contiguous().view(-1).view(torch.uint8).numpy().data, total)
-    return total
+    return type(part).__name__, numbers, exact_checksum(tensors)
 
 
 def minimiser(group: Group, slope: Tensor) -> Tensor:

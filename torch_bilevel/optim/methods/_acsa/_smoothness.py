@@ -6,7 +6,14 @@ from collections.abc import Callable, Iterable, Sequence
 import torch
 from torch import Tensor
 
-from torch_bilevel.optim.core import RandomState, call, has_graph, is_reentrant, separate_gradient
+from torch_bilevel.optim.core import (
+    RandomState,
+    call,
+    has_graph,
+    is_reentrant,
+    left_as_found,
+    separate_gradient,
+)
 from torch_bilevel.optim.solvers import spectral_norm
 
 
@@ -42,7 +49,7 @@ def estimate_smoothness(
         raise ValueError(f"iterations must be a positive integer, got {iterations!r}")
     params = [p for p in ([params] if isinstance(params, Tensor) else params) if p.requires_grad]
     random_state = RandomState(params)
-    try:
+    with random_state.replayed():
         hessian, sizes = _Hessian(closure, params, random_state), [p.numel() for p in params]
         dtype = torch.float64 if params[0].dtype == torch.float64 else torch.float32
         generator = torch.Generator().manual_seed(0)
@@ -56,8 +63,6 @@ def estimate_smoothness(
             return torch.cat([image.detach().flatten().to(vector) for image in images])
 
         estimate = spectral_norm(times, start, iterations, tolerance) if len(start) else 0.0
-    finally:
-        random_state.restore()
     if math.isnan(estimate):
         raise FloatingPointError("the loss has no finite Hessian at these parameters")
     return estimate
@@ -108,14 +113,9 @@ class _Hessian:
         step *= max(1.0, *(float(p.detach().abs().max()) for p in self.params if p.numel()))
         # No entry moves further than that, and spread over many, a shorter move would round away.
         step /= max(float(part.abs().max()) for part in direction if part.numel())
-        start = [p.detach().clone() for p in self.params]
-        try:
+        with self.random_state.replayed(), left_as_found(self.params):
             for p, part in zip(self.params, direction, strict=True):
                 p.data.add_(part, alpha=step)
-            self.random_state.restore()  # so that dropout draws the same masks
             moved = self._gradient(self.closure)
-        finally:
-            for p, value in zip(self.params, start, strict=True):
-                p.data.copy_(value)
         pairs = zip(moved, self.grads, strict=True)
         return [(new.to_dense() - old.detach().to_dense()) / step for new, old in pairs]

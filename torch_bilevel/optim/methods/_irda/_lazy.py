@@ -19,11 +19,13 @@ from torch_bilevel.optim.core import (
     Gradients,
     Group,
     State,
+    is_as_written,
     is_sharded,
     name_of,
     parts_of,
     uncompiled,
     working_dtype,
+    write_around_edits,
 )
 
 
@@ -56,7 +58,7 @@ class RowBlock(Block):
     def gradient(self) -> Tensor:
         return self.row_gradient
 
-    def _backup(self, buffers: Iterable[str]) -> Callable[[], None]:
+    def backup(self, buffers: Iterable[str]) -> Callable[[], None]:
         copies = {name: self[name].clone() for name in buffers if name in self.states[0]}
 
         def restore() -> None:
@@ -132,30 +134,24 @@ class LazyWeight:
         group, state = self.group, self.optimizer.state[self.param]
         # Through `.data`, so that a graph which has already read other rows stays valid.
         weights, written = _flat(self.param.data), _flat(state["iterate"])
-        if written.device == weights.device:
-            held, known = weights.index_select(0, rows), written.index_select(0, rows)
-            if torch.equal(held, known.to(held.dtype)):
-                x = RowBlock(group, self.param, state, rows).x
-                weights.index_copy_(0, rows, x.to(weights.dtype))
-                written.index_copy_(0, rows, x)
-                return
-        self._write_all(group, state)
+        if is_as_written(weights, written, rows):
+            x = RowBlock(group, self.param, state, rows).x
+            weights.index_copy_(0, rows, x.to(weights.dtype))
+            written.index_copy_(0, rows, x)
+        else:
+            self._write_all(group, state)
 
     def _write_all(self, group: Group, state: State) -> None:
         """Entries that the user has set stay, and the next step finds them as it does any edit."""
         x = Block(group, [self.param], [state]).prox(state["dual"], state["penalty"])
-        weights = self.param.data
-        edited = weights != state["iterate"].to(weights)
-        if edited.any():
+        self.stale = False
+        if write_around_edits(self.param.data, state["iterate"], x):
             self.optimizer.warn_once(
                 "lazy edit",
                 "a lazy weight was changed while some of its rows were out of date. The entries "
                 "that were changed stay, but the others have now moved. Call the optimizer's "
                 "disable_lazy() before you edit them, or train them with another optimizer",
             )
-        weights.copy_(torch.where(edited, weights, x.to(weights)))
-        state["iterate"].copy_(x)
-        self.stale = False
 
     def narrow(self, block: Block) -> Block:
         """The rows that a step's gradients touch, or the whole block if they are dense."""

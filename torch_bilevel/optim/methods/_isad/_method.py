@@ -257,16 +257,15 @@ class ISAD(BilevelOptimizer):
         if self._rule == "general" and closures.inner is None:
             raise RuntimeError(
                 'penalty_rule="general" needs a closure, since it evaluates the loss at several '
-                'points in each step: call step(closure), or use "bounded" or "fixed"'
+                'points in each step: call step(closure), or use '
+                '"balanced", "bounded" or "fixed"'
             )
         if self._rule != "general" or closures.inner is None or not closures.params:
             return closures.evaluate()
         replay = Replay(closures)  # which must note the random state before the first call
         user = 'ISAD with penalty_rule="general"'
         loss, inner = self_contained_gradient(closures.inner, closures.params, closures.style, user)
-        if closures.replicas is not None:  # .grad may be a view of a bucket that a backward refills
-            for p in inner:
-                p.grad = inner[p] = inner[p].clone()
+        closures.secure(inner)
         return closures.with_outer(loss, inner, replay)
 
     # What the user sets and reads.
@@ -316,7 +315,8 @@ class ISAD(BilevelOptimizer):
         state = Splitting.read(self.param_groups[0])
         return None if state is None else getattr(state, name).to(self._dtype, copy=True)
 
-    def _penalty(self, group: Group) -> float:
+    def regularizer_value(self, group: Group) -> float:
+        """``P(y)``, since ``P`` does not act on the parameters."""
         state, regularizer = Splitting.read(group), group["regularizer"]
         return 0.0 if state is None or regularizer is None else float(regularizer(state.y))
 

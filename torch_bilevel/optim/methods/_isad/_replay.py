@@ -34,15 +34,9 @@ class Replay:
     def at(self, vector: Vector, x: Tensor) -> tuple[float, Tensor]:
         """Move the parameters to ``x``, and return the value and gradient there."""
         vector.move_to(x)
-        now = RandomState(self.params)
-        try:
-            self._random.restore()
-            with torch.autocast(*self._autocast):
-                value, inner = self._call(self.closures.inner, "closure")
-                extra, outer = self._call(self.closures.outer, "outer closure")
-        finally:
-            now.restore()
-            torch.clear_autocast_cache()  # it holds casts of these trial weights
+        with self._random.replayed(), torch.autocast(*self._autocast):
+            value, inner = self._call(self.closures.inner, "closure")
+            extra, outer = self._call(self.closures.outer, "outer closure")
         value, inner = self.closures.minimised_value(value, inner), self.closures.minimised(inner)
         return value + vector.blocks[0].outer_weight * extra, _combined(vector, inner, outer)
 

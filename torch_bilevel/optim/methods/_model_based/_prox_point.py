@@ -16,6 +16,7 @@ from torch_bilevel.optim.core import (
     Gradients,
     RandomState,
     Report,
+    gradients_set_aside,
     inner_gradient,
 )
 from torch_bilevel.optim.methods._model_based._bundle import Cut, minimise
@@ -122,7 +123,7 @@ class ProxPoint(Implicit):
 
     def _solve(self, blocks: list[Block], evaluation: Evaluation) -> Report:
         first: FirstCall = evaluation.extra
-        problem, closures, params = Subproblem.around(blocks), first.closures, first.closures.params
+        problem, closures = Subproblem.around(blocks), first.closures
 
         def cut(x: Tensor, result: Any, gradients: Gradients) -> Cut:
             value = closures.minimised_value(self._number(result, closures), gradients, False)
@@ -142,26 +143,15 @@ class ProxPoint(Implicit):
         precision = problem.precision
         if isinstance(first.result, Tensor) and first.result.is_floating_point():
             precision = max(precision, torch.finfo(first.result.dtype).eps)
-        # Under DDP, .grad may be a view of a bucket that the next backward refills.
-        kept = evaluation.inner
-        if closures.replicas is not None:
-            kept = {p: grad.clone() for p, grad in kept.items()}
-        random_state = RandomState(params)
-        try:
-            solution = minimise(problem, start, sample, precision, *self._limits(precision))
-        finally:
-            random_state.restore()
-            for p in params:
-                p.grad = kept.get(p)
+        closures.secure(evaluation.inner)
+        solution = minimise(problem, start, sample, precision, *self._limits(precision))
         return self._finish(problem, solution, evaluation.loss)
 
     def _call_again(self, first: FirstCall) -> tuple[Any, Gradients]:
         closures = first.closures
-        if first.random_state is not None:
-            first.random_state.restore()
-        for p in closures.params:
-            p.grad = None
-        value, gradients = inner_gradient(closures.inner, closures.params, closures.style)
+        assert first.random_state is not None
+        with first.random_state.replayed(), gradients_set_aside(closures.params):
+            value, gradients = inner_gradient(closures.inner, closures.params, closures.style)
         if not gradients:
             raise TypeError(
                 f"ProxPoint's closure must return {self._closure_returns}, with its graph or "

@@ -12,6 +12,7 @@ from torch_bilevel.optim.core import (
     Closure,
     Gradients,
     Group,
+    left_as_found,
     params_of,
     require_positive,
 )
@@ -75,14 +76,8 @@ def stationarity(
     )
     if any(group["mirror"].adaptive for group in probe.param_groups):
         raise ValueError("stationarity needs a fixed mirror map, not one that adapts, like AdaGrad")
-    saved = [(p, p.detach().clone(), p.grad) for p in params_of(probe.param_groups)]
-    try:
-        probe.zero_grad()
+    with left_as_found(params_of(probe.param_groups)):
         probe.step(closure)
-    finally:
-        for p, value, grad in saved:
-            p.detach().copy_(value)
-            p.grad = grad
     if probe.measure is None:
         raise ValueError("the closure's loss has no gradient in these parameters")
     return probe.measure
