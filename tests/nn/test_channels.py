@@ -1,5 +1,4 @@
 import copy
-import sys
 
 import pytest
 import torch
@@ -168,9 +167,6 @@ def test_modes_and_frozen_layers_carry_over(context):
     assert flags[0] == flags[1]
 
 
-def test_bad_inputs_and_a_missing_extra_are_named(monkeypatch):
+def test_bad_inputs_are_named():
     with pytest.raises(RuntimeError, match="example_inputs"):
         tb.nn.coupled_channels(Residual(), torch.ones(3))
-    monkeypatch.setitem(sys.modules, "torch_pruning", None)
-    with pytest.raises(ImportError, match="torch-pruning"):
-        tb.nn.remove_dead_channels(Residual(), IMAGES)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from torch_bilevel.optim.core import FORMAT_VERSION, GEOMETRY, STARTED, Group, Layout, State
-from torch_bilevel.optim.methods._iradamw._options import TARGET, is_sparse
+from torch_bilevel.optim.methods._iradamw._options import CUTS, FLOPS, TARGET, is_sparse
 
 _ADAMW_KEYS = {"lr", "betas", "eps", "weight_decay", "amsgrad"}
 # They say how torch's own step ran, and not what it computed.
@@ -17,11 +17,16 @@ def adapt_group(saved: Group, live: Group, layout: Layout, states: dict[Any, Sta
     if _is_adamws(saved):
         saved = _from_adamw(saved, live, states)
     elif not saved.keys() >= set(TARGET) or is_sparse(saved):
+        if (FLOPS in saved) != (FLOPS in live) and saved.get("method") == live["method"]:
+            which = "the checkpoint" if FLOPS in saved else "this optimizer"
+            raise ValueError(f"only {which} has flops= as its target; resume as the run began")
         return saved
     for key, p in zip(saved["params"], live["params"], strict=False):
         if states.get(key) and "dense" in layout.buffers and "dense" not in states[key]:
             states[key] = {**layout.scalars, **states[key], "dense": torch.zeros_like(p)}
-    return {**saved, **{name: live[name] for name in TARGET}}
+    # A dense group of a run under flops= has that run's cuts.
+    names = [*TARGET, *(name for name in (FLOPS, CUTS) if name in live and name not in saved)]
+    return {**saved, **{name: live[name] for name in names}}
 
 
 def _is_adamws(saved: Group) -> bool:

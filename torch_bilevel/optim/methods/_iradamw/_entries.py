@@ -77,7 +77,7 @@ class Entries(Target):
     def _set_thresholds(self, density: float) -> None:
         """One threshold for all, but a lower one for a tensor that would fall under its floor."""
         free, kept = list(self.weights), dict[Weight, int]()
-        budget = round(density * self.size)
+        budget = round(density * sum(each.size for each in free))
         while free:
             counts = self._keep(free, max(budget - sum(kept.values()), 0))
             short = [each for each in free if counts[each] < _floor(each, density)]

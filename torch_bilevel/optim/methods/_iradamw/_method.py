@@ -7,8 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
+from torch_bilevel._networks import Member as ChannelMember
+from torch_bilevel._networks import by_reason
 from torch_bilevel.geometry import Constraint, MirrorMap, Power, Regularizer
 from torch_bilevel.optim.core import (
+    STARTED,
     BilevelOptimizer,
     Block,
     Closure,
@@ -16,14 +19,29 @@ from torch_bilevel.optim.core import (
     Evaluation,
     Group,
     Layout,
+    has_started,
     name_of,
+    take_in,
 )
-from torch_bilevel.optim.methods._iradamw import _adamw, _options
-from torch_bilevel.optim.methods._iradamw._channels import Coupling, locate
+from torch_bilevel.optim.methods._iradamw import _adamw, _flops, _options, _progress
+from torch_bilevel.optim.methods._iradamw._channels import Channels, Member, Shared
 from torch_bilevel.optim.methods._iradamw._checkpoints import adapt_group
-from torch_bilevel.optim.methods._iradamw._targets import find_targets
-from torch_bilevel.optim.methods._iradamw._weights import NOT_BEGUN, SCALARS, Target
+from torch_bilevel.optim.methods._iradamw._entries import Entries
+from torch_bilevel.optim.methods._iradamw._n_of_m import NOfM
+from torch_bilevel.optim.methods._iradamw._network import Coupling, Network
+from torch_bilevel.optim.methods._iradamw._options import CHANNELS, CUTS, FLOPS
+from torch_bilevel.optim.methods._iradamw._targets import (
+    FINISHED,
+    NOT_BEGUN,
+    Targets,
+    find_targets,
+)
+from torch_bilevel.optim.methods._iradamw._weights import SCALARS, Target, Weight, ramp
 
+_NO_TARGET = (
+    "IRAdamW's sparsity target covers no weight, so the model stays dense. It covers the trainable "
+    "weights of linear, convolutional, recurrent and attention layers"
+)
 _FILLED = (
     "the weights were changed to denser ones, and IRAdamW cuts them back to this step's share of "
     "zeros at once. To start the ramp again from them, build a new optimizer"
@@ -44,20 +62,32 @@ class IRAdamW(BilevelOptimizer):
     and needs no ``eval()``, mask or hook. On a network this is a heuristic.
 
     Args:
-        params: Parameters or groups. Every argument down to ``outer_power``, except ``channels``,
-            can be set for each group.
+        params: The model, or else parameters or groups. A model tells which tensors are the
+            weights of layers, and where their inputs lie. Of bare parameters, that is guessed from
+            names and shapes.
         lr: As in ``torch.optim.AdamW``, like ``betas``, ``eps``, ``weight_decay``, ``amsgrad``,
-            ``maximize`` and ``foreach``.
+            ``maximize`` and ``foreach``. ``capturable`` and ``differentiable`` must be False.
         fused: False keeps the step from using torch's fused kernel.
-        sparsity: The share of zeros among the tensors of two or more dimensions. Groups with the
-            same value share one threshold, and a group with ``"sparsity": 0.0`` stays dense.
-        pattern: ``"N:M"`` keeps N of every M along dimension 1, and needs no ``sparsity``.
-            ``"channels"`` zeroes that share of each layer's output channels.
-        total_steps: The number of calls of ``step()`` in the run. If it is None, the callbacks for
-            Lightning and transformers fill it in.
-        keep_zeros: Whether the zeros that the weights start with stay the very same.
-        channels: For ``pattern="channels"``, what :func:`torch_bilevel.nn.coupled_channels` found.
-            A channel's bias, norm and residual partners then go with it, so that it can be removed.
+        sparsity: The share of zeros among the layers' weights. Embeddings, tokens, biases, norms
+            and gains stay dense. Groups with the same value share one threshold, and a group with
+            ``"sparsity": 0.0`` stays dense.
+        pattern: ``"N:M"`` keeps N of every M inputs of a layer, and needs no ``sparsity``.
+            ``"channels"`` zeroes that share of each layer's output channels or attention heads.
+        flops: A target in place of ``sparsity``: channels and heads go until this share of the
+            model's multiply-adds is left. It needs ``example_inputs``.
+        total_steps: The number of calls of ``step()`` in the run. If it is None, the framework
+            callbacks fill it in.
+        keep_zeros: Whether the zeros that the parameters start with stay the very same.
+        model: The model, when ``params`` are your own groups.
+        exclude: What stays dense: names, patterns such as ``"*.attention"``, modules, or their
+            types.
+        example_inputs: A small batch on which to trace the model's channels: a tensor, a tuple of
+            arguments, or a dict of keywords. A channel's bias, norm and residual partners then go
+            with it, so that :func:`torch_bilevel.nn.remove_dead_channels` can remove it.
+        round_to: The widths that are left are multiples of this, which suits CPU and GPU kernels.
+            It is 8 with ``example_inputs``, and 1 with ``channels``.
+        channels: In place of ``example_inputs``, some or all of what
+            :func:`torch_bilevel.nn.coupled_channels` found.
         norm_power: Under one threshold, ``|θ|`` is divided by this power of its tensor's norm.
             0 ranks by plain magnitude.
         density_power: With fewer weights left, each must move further to the same effect. This is
@@ -68,11 +98,11 @@ class IRAdamW(BilevelOptimizer):
     Example:
         >>> import torch, torch_bilevel as tb
         >>> model, x = torch.nn.Linear(20, 5), torch.randn(64, 20)
-        >>> opt = tb.IRAdamW(model.parameters(), lr=0.01, sparsity=0.9, total_steps=50)
+        >>> opt = tb.IRAdamW(model, lr=0.01, sparsity=0.9, total_steps=50)
         >>> for _ in range(50):
         ...     _ = opt.step(lambda: (model(x) - x[:, :5]).square().mean())
-        >>> int(model.weight.count_nonzero())
-        10
+        >>> opt.at_target, int(model.weight.count_nonzero())
+        (True, 10)
 
     References:
         The shrinkage is that of Glentis Georgoulakis, Retsinas and Maragos, "Feather: An Elegant
@@ -84,11 +114,9 @@ class IRAdamW(BilevelOptimizer):
     default_mirror = Power
     applies_weight_decay = True
 
-    _coupling: Coupling | None = None
-
     def __init__(
         self,
-        params: ParamsT,
+        params: ParamsT | nn.Module,
         lr: float = 1e-3,
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
@@ -97,12 +125,19 @@ class IRAdamW(BilevelOptimizer):
         *,
         maximize: bool = False,
         foreach: bool | None = None,
+        capturable: bool = False,
+        differentiable: bool = False,
         fused: bool | None = None,
         sparsity: float = 0.0,
         pattern: str | None = None,
+        flops: float | None = None,
         total_steps: int | None = None,
         keep_zeros: bool = False,
-        channels: Sequence[Sequence[tuple[nn.Module, str, int, Tensor]]] | None = None,
+        model: nn.Module | None = None,
+        exclude: Any = None,
+        example_inputs: Any = None,
+        round_to: int | None = None,
+        channels: Sequence[Sequence[ChannelMember]] | None = None,
         norm_power: float = 0.5,
         density_power: float = 0.25,
         regularizer: Regularizer | None = None,
@@ -114,7 +149,13 @@ class IRAdamW(BilevelOptimizer):
         closure_style: str = "auto",
         check_finite: bool = True,
     ) -> None:
-        defaults = {
+        _options.refuse_unsupported(capturable=capturable, differentiable=differentiable)
+        if isinstance(params, nn.Module):
+            model, params = params if model is None else model, params.named_parameters()
+        if model is not None and not isinstance(model, nn.Module):
+            raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+        self._network = Network(is_given=model is not None)
+        defaults: dict[str, Any] = {
             "lr": lr,
             "betas": betas,
             "eps": eps,
@@ -130,6 +171,8 @@ class IRAdamW(BilevelOptimizer):
             "norm_power": norm_power,
             "density_power": density_power,
         }
+        if flops is not None:
+            defaults |= {FLOPS: flops, CUTS: [], "pattern": pattern or CHANNELS}
         super().__init__(
             params,
             defaults,
@@ -142,13 +185,92 @@ class IRAdamW(BilevelOptimizer):
             closure_style=closure_style,
             check_finite=check_finite,
         )
-        if channels is not None:
-            self._coupling = locate(channels, self.param_groups)
+        self._network.study(self.param_groups, model, exclude, example_inputs, channels, round_to)
+        if flops is not None:
+            _flops.check_reach(self._network, self.param_groups)
+
+    # The target.
+
+    @property
+    def at_target(self) -> bool:
+        """Whether the model's weights meet the target now. Under FSDP2, every rank must ask."""
+        flops = self.param_groups[0].get(FLOPS)
+        return _progress.are_met(self._find_targets(), flops, self._network.costs)
+
+    @property
+    def ramping(self) -> bool:
+        """Whether the share of zeros is still rising, so that scores are of a denser model."""
+        targets = self._find_targets()
+        rising = [p for pool in targets.pools if pool.sparsity for p in pool.params]
+        rising += [each.members[0].param for each in targets.sets]
+        return min(self._ramps(rising, self._steps_taken()), default=1) < 1
+
+    def finish(self) -> None:
+        """Bring the model to its target at once, from the weights that it holds.
+
+        Call it when a run ends early, or after loading denser weights. The further the model was
+        from the target, the more accuracy that costs. Further steps stay at the target.
+        """
+        self.settle_groups(freezing=True)
+        with torch.inference_mode(False), torch.no_grad():
+            for group in self.param_groups:
+                _options.check_target(group)
+                self.blocks_of(group)  # which allocates the state
+            params = self._find_targets().params
+            for p, state in ((p, self.state[p]) for p in params):
+                if not state[STARTED]:
+                    state.update({STARTED: True, "began": NOT_BEGUN})
+                if "iterate" in state:
+                    take_in(p, state["iterate"])
+            step = self._steps_taken() + 1
+            self._plan(step)
+            for target in self._targets():
+                target.catch_up(step)
+                for weight in target.weights:
+                    weight.state["began"] = FINISHED
+                target.shrink(step)
+                target.remember()
+        torch.clear_autocast_cache()
+
+    def expect_model(self, model: nn.Module) -> None:
+        """Learn what the parameters are, unless a model was given. Callbacks call this."""
+        if not self._network.is_given:
+            self._network.learn(model)
+
+    def _steps_taken(self) -> int:
+        return int(max(group["step"] for group in self.param_groups))
+
+    def _ramps(self, params: list[Tensor], step: int) -> list[float]:
+        totals = {p: g["total_steps"] or 0 for g in self.param_groups for p in g["params"]}
+        begun = [self.state.get(p, {}).get("began", NOT_BEGUN) for p in params]
+        pairs = zip(params, begun, strict=True)
+        return [0.0 if began == NOT_BEGUN else ramp(step, began, totals[p]) for p, began in pairs]
+
+    def _find_targets(self) -> Targets:
+        return find_targets(self.param_groups, self.state, self._network)
+
+    def _plan(self, step: int) -> None:
+        """Under ``flops``, now and then, share the cut anew by the channels' saliencies."""
+        first = self.param_groups[0]
+        if FLOPS not in first or not (sets := self._find_targets().sets):
+            return
+        leaders = [each.members[0].param for each in sets]
+        ramps = self._ramps(leaders, step)
+        if min(ramps) == 0 or not first[CUTS]:  # some have no saliencies yet
+            saliencies = None
+        elif _flops.is_due(step, first["total_steps"] or 0, min(ramps)):
+            saliencies = next(t for t in self._targets() if isinstance(t, Channels)).saliencies()
+        else:
+            return
+        first[CUTS], left = _flops.plan_cuts(self._network, sets, first[FLOPS], saliencies)
+        if left > first[FLOPS]:
+            self.warn_once(FLOPS, _flops.out_of_reach(first[FLOPS], left, self._network))
 
     # The step.
 
     def update_all(self, blocks: list[Block], evaluation: Evaluation) -> dict[str, float] | None:
-        step = 1 + max(group["step"] for group in self.param_groups)
+        step = self._steps_taken() + 1
+        self._plan(step)
         targets = self._targets()
         dense, stretches, held = {}, {}, []
         for target in targets:
@@ -170,21 +292,44 @@ class IRAdamW(BilevelOptimizer):
         flips = sum(target.shrink(step) for target in targets)
         for target in targets:
             target.remember()
+        targets = _reported(targets)
         due = sum(target.share(step) * target.size for target in targets)
-        size = sum(target.size for target in targets)
+        size = max(1, sum(target.size for target in targets))
         return {"sparsity/target": due / size, "sparsity/flips": float(flips)}
 
     def _targets(self) -> list[Target]:
-        targets, unfit = find_targets(self.param_groups, self.state, self._coupling)
+        found = self._find_targets()
+        targets = self._build(found)
         covered = {weight.param for target in targets for weight in target.weights}
         for p, state in self.state.items():
             if "dense" in state and p not in covered:
                 state["began"] = NOT_BEGUN
-        for reason in dict.fromkeys(unfit.values()):
-            names = [name_of(self.param_groups, p) for p in unfit if unfit[p] == reason]
-            message = f"IRAdamW leaves {', '.join(names)} dense: {reason}"
-            self.warn_once(message, message)
+        for reason, names in by_reason(found.unfit).items():
+            self.warn_once(reason, f"IRAdamW leaves {names} dense, with no sparsity: {reason}")
+        if found.is_out_of_reach and not found.unfit:
+            self.warn_once("no target", _NO_TARGET)
         return targets
+
+    def _build(self, found: Targets) -> list[Target]:
+        weights = {
+            p: Weight(p, group, state)
+            for group in self.param_groups
+            for p in group["params"]
+            if has_started(state := self.state.get(p, {})) and "dense" in state
+        }
+        targets: list[Target] = []
+        for pool in found.pools:
+            for p, inputs in zip(pool.params, pool.inputs, strict=True):
+                if p in weights:
+                    weights[p].inputs = inputs
+            if own := [weights[p] for p in pool.params if p in weights]:
+                targets.append(NOfM(own, *pool.run) if pool.run else Entries(own, pool.sparsity))
+        sets = [
+            Shared([Member(weights[p], *rest) for p, *rest in each.members], *each[1:3])  # type: ignore[arg-type]
+            for each in found.sets
+            if all(member.param in weights for member in each.members)
+        ]
+        return [*targets, Channels(sets)] if sets else targets
 
     def evaluate_step(self, closures: Closures) -> Evaluation:
         for group in self.param_groups if closures.moving else ():
@@ -208,15 +353,17 @@ class IRAdamW(BilevelOptimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group. One that joins in mid-run starts its own ramp, unless it is sparse."""
-        is_dict = isinstance(param_group, dict)
-        super().add_param_group(_options.overriding(param_group) if is_dict else param_group)
+        if isinstance(param_group, dict):
+            param_group = self._network.named(_options.overriding(param_group), self.param_groups)
+        super().add_param_group(param_group)
 
     def check_group(self, group: Group) -> None:
         _options.check_group(group)
 
     def state_layout(self, group: Group) -> Layout:
         buffers, scalars = _adamw.moment_names(group), dict[str, float](step=0)
-        if _options.is_sparse(group) or self._coupling:  # a dense group may hold a channel's bias
+        # A dense group may hold a channel's bias.
+        if _options.is_sparse(group) or self._network.couplings:
             buffers, scalars = (*buffers, "dense"), scalars | SCALARS
         return Layout(buffers, scalars, on_edit="ignore", tied_to_geometry=False, lasting=("step",))
 
@@ -239,23 +386,38 @@ class IRAdamW(BilevelOptimizer):
         return {**checkpoint, "state": states, "param_groups": groups}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_coupling": self._coupling}
+        return {**super().__getstate__(), "_network": self._network}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_coupling" in state:  # 0.2.0's
+            state = dict(state)
+            couplings = [Coupling(*each) for each in state.pop("_coupling") or ()]
+            state["_network"] = Network(couplings=couplings or None)
+        super().__setstate__(state)
 
     def extra_diagnostics(self) -> dict[str, float]:
         """``sparsity/actual``, and ``sparsity/layers/NAME``, over the tensors under a target.
 
         A step adds ``sparsity/target`` and ``sparsity/flips``, the number of weights that left zero
-        or came to it.
+        or came to it. With traced channels, ``sparsity/flops_left`` and
+        ``sparsity/parameters_left`` are the shares that removing the dead ones would leave.
         """
         names = {
             p: group["param_names"][index] if "param_names" in group else f"{number}.{index}"
             for number, group in enumerate(self.param_groups)
             for index, p in enumerate(group["params"])
         }
-        zeros: dict[Tensor, int] = {}
-        for target in find_targets(self.param_groups, self.state, self._coupling)[0]:
+        found, zeros = self._find_targets(), dict[Tensor, int]()
+        for target in _reported(self._build(found)):
             zeros |= target.zeros()
         if not zeros:
             return {}
         report = {f"sparsity/layers/{names[p]}": count / p.numel() for p, count in zeros.items()}
+        if costs := self._network.costs:
+            report |= _progress.shares_left(found.sets, costs)
         return {"sparsity/actual": sum(zeros.values()) / sum(p.numel() for p in zeros), **report}
+
+
+def _reported(targets: list[Target]) -> list[Target]:
+    """Tensors that only keep their zeros count in a report if there are no others."""
+    return [each for each in targets if each.goal] or targets

@@ -7,11 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_bilevel.geometry import MirrorMap
-from torch_bilevel.optim.methods._iradamw._shards import pieces_along
 from torch_bilevel.optim.methods._iradamw._shrinkage import CHUNK, shrink, unshrink, zero_up_to
 from torch_bilevel.optim.methods._iradamw._weights import TIE_PENALTY, Target, Weight
-
-_INPUTS = 1  # the dimension
 
 
 class NOfM(Target):
@@ -21,12 +18,8 @@ class NOfM(Target):
         super().__init__(weights, 1 - n / m)
         self.n, self.m = n, m
 
-    @staticmethod
-    def fits(param: Tensor, m: int) -> bool:
-        return param.shape[_INPUTS] % (m * pieces_along(param, _INPUTS)) == 0
-
     def begin(self, new: Sequence[Weight]) -> None:
-        counts = [self._runs(each.x).count_nonzero(0) for each in new]
+        counts = [self._runs(each.x.movedim(each.inputs, 1)).count_nonzero(0) for each in new]
         crowded = self.totals(new, [(each > self.n).sum() for each in counts])
         nonzero = self.totals(new, [each.sum() for each in counts])
         for weight, misfits, count in zip(new, crowded, nonzero, strict=True):
@@ -34,19 +27,21 @@ class NOfM(Target):
 
     def recall(self, edited: Sequence[Weight]) -> Iterator[tuple[Tensor, Tensor]]:
         for weight in edited:
-            runs = self._runs(weight.dense)
+            runs = self._runs(weight.dense.movedim(weight.inputs, 1))
             thresholds = weight.state["threshold"] * self._largest(runs)[self.n]
-            preimage = unshrink(weight.mirror, self._runs(weight.x), thresholds)
-            yield _joined(_shrunk(weight.mirror, runs, thresholds)), _joined(preimage)
+            x = self._runs(weight.x.movedim(weight.inputs, 1))
+            written = _joined(_shrunk(weight.mirror, runs, thresholds), weight.inputs)
+            yield written, _joined(unshrink(weight.mirror, x, thresholds), weight.inputs)
 
     def shrink(self, step: int) -> int:
         flips = []
         for weight in self.weights:
             ramp = weight.state["threshold"] = weight.share(step, self.goal) / self.goal
             # On a CPU, a few rows at a time stay in the cache.
-            row = max(1, math.prod(weight.x.shape[1:]))
-            rows = 1 + (CHUNK // row if weight.x.is_cpu else len(weight.x))
-            pairs = zip(weight.dense.split(rows), weight.x.split(rows), strict=True)
+            dense, x = (each.movedim(weight.inputs, 1) for each in (weight.dense, weight.x))
+            row = max(1, math.prod(x.shape[1:]))
+            rows = 1 + (CHUNK // row if x.is_cpu else len(x))
+            pairs = zip(dense.split(rows), x.split(rows), strict=True)
             flips.append(sum(self._write(weight.mirror, *pair, ramp) for pair in pairs))
             weight.block.move_to(weight.x)
         return sum(self.totals(self.weights, flips))
@@ -66,8 +61,8 @@ class NOfM(Target):
 
     def _runs(self, tensor: Tensor) -> Tensor:
         """A view whose first dimension goes along a run."""
-        runs: Tensor = tensor.unflatten(_INPUTS, (tensor.shape[_INPUTS] // self.m, self.m))
-        return runs.movedim(_INPUTS + 1, 0)
+        runs: Tensor = tensor.unflatten(1, (tensor.shape[1] // self.m, self.m))
+        return runs.movedim(2, 0)
 
     def _largest(self, runs: Tensor) -> list[Tensor]:
         """Each run's N + 1 largest magnitudes, by insertion: ``topk`` is slow on short runs."""
@@ -79,8 +74,8 @@ class NOfM(Target):
         return ranked
 
 
-def _joined(runs: Tensor) -> Tensor:
-    return runs.movedim(0, _INPUTS + 1).flatten(_INPUTS, _INPUTS + 1)
+def _joined(runs: Tensor, inputs: int) -> Tensor:
+    return runs.movedim(0, 2).flatten(1, 2).movedim(1, inputs)
 
 
 def _shrunk(mirror: MirrorMap, runs: Tensor, thresholds: Tensor) -> Tensor:

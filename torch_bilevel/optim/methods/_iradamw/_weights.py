@@ -12,6 +12,7 @@ from torch_bilevel.geometry import MirrorMap
 from torch_bilevel.optim.core import Block, Group, State, checksum, local, take_in
 from torch_bilevel.optim.methods._iradamw import _kernels
 from torch_bilevel.optim.methods._iradamw._shards import Shards
+from torch_bilevel.optim.methods._iradamw._targets import NOT_BEGUN
 
 # The ramp takes this share of the steps that are left when it begins.
 RAMP = 0.5
@@ -22,7 +23,6 @@ ROUNDING = 8 * torch.finfo(torch.float32).eps
 # An edit of more than this share of a tensor's norm starts θ afresh.
 _LARGE_EDIT = 0.03
 
-NOT_BEGUN = -1
 SCALARS = {
     "origin": 0.0,  # the share of zeros that the ramp starts from
     "began": NOT_BEGUN,  # the step at which it did
@@ -30,6 +30,12 @@ SCALARS = {
     "scale": 1.0,
     "checksum": 0,
 }
+
+
+def ramp(step: int, began: int, total: int) -> float:
+    """Zhu and Gupta's cubic, from 0 when a weight began to 1 when its target is due."""
+    length = RAMP * (total - began if began < total else total)
+    return float(1 - (1 - min(1, (step - began) / max(length, 1))) ** 3)
 
 
 class Weight:
@@ -40,6 +46,7 @@ class Weight:
         self.mirror: MirrorMap = group["mirror"]
         self.block = Block(group, [param], [state])
         self.size = param.numel()
+        self.inputs = 1  # the dimension
 
     @cached_property
     def x(self) -> Tensor:
@@ -50,10 +57,7 @@ class Weight:
         return local(self.state["dense"])
 
     def ramp(self, step: int) -> float:
-        """Zhu and Gupta's cubic, from 0 when this weight began to 1 when its target is due."""
-        total, began = self.group["total_steps"] or 0, self.state["began"]
-        length = RAMP * (total - began if began < total else total)
-        return float(1 - (1 - min(1, (step - began) / max(length, 1))) ** 3)
+        return ramp(step, self.state["began"], self.group["total_steps"] or 0)
 
     def share(self, step: int, goal: float) -> float:
         origin: float = self.state["origin"]
@@ -98,7 +102,7 @@ class Target(ABC):
     def share(self, step: int) -> float:
         """The share of zeros that is due at a step."""
         due = sum(each.size * each.share(step, self.goal) for each in self.weights)
-        return min(self.goal, due / self.size)
+        return min(self.goal, due / max(self.size, 1))
 
     def catch_up(self, step: int) -> bool:
         """Start θ from the model's weights where they are new, or the user has changed them.
