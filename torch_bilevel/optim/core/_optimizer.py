@@ -141,6 +141,7 @@ class BilevelOptimizer(Optimizer):
         if "lr" not in own:
             raise TypeError('a method passes its options as a dict, which has at least "lr"')
         _options.require_choice("closure_style", closure_style, _closures.STYLES)
+        _options.refuse_long_tensors({"check_finite": check_finite}, "check_finite")
         self.check_finite, self._closure_style = check_finite, closure_style
         self.functions = UserFunctions()
         self.notes: dict[str, Any] = {}

@@ -17,6 +17,7 @@ from torch_bilevel.optim.core._distributed import is_sharded
 from torch_bilevel.optim.core._layout import GEOMETRY, Group, parts_of, spans_tensors
 
 _NOT_PER_GROUP = ("outer_closure", "closure_style", "check_finite")
+_FLAGS = ("amsgrad", "certify", "foreach", "fused", "keep_window", "keep_zeros", "maximize")
 _SCHEDULE = ("lr_power", "outer_weight", "outer_power")
 
 # Every group has these, at values that do nothing, unless the method has an option of that name.
@@ -58,6 +59,13 @@ def require_positive(**values: float) -> None:
         require(values, name, lambda value: 0 < value < math.inf, "positive and finite")
 
 
+def refuse_long_tensors(options: Mapping[str, Any], *names: str) -> None:
+    """Torch's own error, on testing such a value for truth, would not say which option it is."""
+    for name in names:
+        if isinstance(value := options.get(name), Tensor) and value.numel() != 1:
+            raise TypeError(f"{name} takes one value, got a tensor of shape {tuple(value.shape)}")
+
+
 def require_choice(name: str, value: object, choices: Sequence[str]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
@@ -89,6 +97,7 @@ def check_members(group: Group) -> None:
     if len(set(group["params"])) != len(group["params"]):
         raise ValueError("a parameter appears twice in one group; list a tied weight once")
     require_non_negative(group, "weight_decay")
+    refuse_long_tensors(group, *_FLAGS)
     if group["maximize"] not in (True, False):
         raise TypeError(f"maximize must be True or False, got {group['maximize']!r}")
 

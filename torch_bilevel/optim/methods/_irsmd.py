@@ -34,7 +34,7 @@ class AveragedDescent(BilevelOptimizer):
 
     def start_block(self, block: Block) -> None:
         block["average"] = block.feasible_start()
-        block["weight_sum"] = block.step_size ** block.group["average_power"]
+        block["weight_sum"] = block.step_size ** float(block.group["average_power"])
 
     def update_all(self, blocks: list[Block], evaluation: Evaluation) -> Report:
         if blocks[0].group["step"] in JUDGED_STEPS:

@@ -108,6 +108,8 @@ class ACSA(Certifying):
         closure_style: str = "auto",
         check_finite: bool = True,
     ) -> None:
+        if isinstance(keep_window, Tensor):
+            require({"keep_window": keep_window}, "keep_window", float.is_integer, "True or False")
         self._policy, self._overshoot = Policy.of(alpha, gamma), Overshoot()
         super().__init__(
             params,
@@ -165,7 +167,7 @@ class ACSA(Certifying):
         block["center"] = block["aggregate"] = block.x
 
     def update_block(self, block: Block) -> None:
-        mu, policy = block.group["strong_convexity"], self._policy
+        mu, policy = float(block.group["strong_convexity"]), self._policy
         block["count"] = t = block["count"] + 1
         alpha, gamma = policy.at(block.group, t)
         x, step = block["center"], alpha / (mu + gamma)

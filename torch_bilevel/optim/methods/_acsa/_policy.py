@@ -37,7 +37,7 @@ class Policy(NamedTuple):
         """``α_t`` and ``γ_t``."""
         if self.gamma is not None:
             return self.alpha_at(t), _term("gamma", self.gamma, t)
-        gamma = 4 / (float(group["lr"]) * t * (t + 1)) + 2 * group["damping"] / math.sqrt(t)
+        gamma = 4 / (float(group["lr"]) * t * (t + 1)) + 2 * float(group["damping"]) / math.sqrt(t)
         return self.alpha_at(t), gamma / group["mirror"].modulus
 
     def check(self, group: Group, t: int) -> None:
@@ -72,7 +72,7 @@ class Policy(NamedTuple):
 def _kept(name: str, terms: Terms | None) -> _Kept:
     if terms is None or callable(terms):
         return terms
-    if not hasattr(terms, "__len__") or isinstance(terms, str):
+    if not hasattr(terms, "__len__") or isinstance(terms, str) or getattr(terms, "ndim", 1) == 0:
         raise TypeError(f"{name} must be a function of t, or a list of numbers; got {terms!r}")
     return tuple(map(float, terms))
 

@@ -82,7 +82,7 @@ class Implicit(ModelBased):
             current = self.param_groups[0] if self.param_groups else self.defaults
             shared = {name: current[name] for name in self._optimizer_wide}
             for name, value in shared.items():
-                if param_group.get(name, value) != value:
+                if name in param_group and param_group[name] != value:
                     raise ValueError(
                         f"{name} belongs to the optimizer, and cannot be set for one group"
                     )
