@@ -49,6 +49,7 @@ from torch_bilevel.optim.core._optimizer import BilevelOptimizer as BilevelOptim
 from torch_bilevel.optim.core._optimizer import Report as Report
 from torch_bilevel.optim.core._options import check_geometry as check_geometry
 from torch_bilevel.optim.core._options import check_schedule as check_schedule
+from torch_bilevel.optim.core._options import refuse_long_tensors as refuse_long_tensors
 from torch_bilevel.optim.core._options import require as require
 from torch_bilevel.optim.core._options import require_choice as require_choice
 from torch_bilevel.optim.core._options import require_non_negative as require_non_negative

@@ -15,6 +15,7 @@ from torch_bilevel.optim.core import (
     Layout,
     Report,
     check_geometry,
+    refuse_long_tensors,
     require,
     require_non_negative,
     require_positive,
@@ -108,8 +109,7 @@ class ACSA(Certifying):
         closure_style: str = "auto",
         check_finite: bool = True,
     ) -> None:
-        if isinstance(keep_window, Tensor):
-            require({"keep_window": keep_window}, "keep_window", float.is_integer, "True or False")
+        refuse_long_tensors({"keep_window": keep_window}, "keep_window")
         self._policy, self._overshoot = Policy.of(alpha, gamma), Overshoot()
         super().__init__(
             params,

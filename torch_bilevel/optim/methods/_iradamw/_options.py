@@ -8,6 +8,7 @@ from torch_bilevel.optim.core import (
     Group,
     check_geometry,
     check_schedule,
+    refuse_long_tensors,
     require,
     require_non_negative,
 )
@@ -46,6 +47,7 @@ def overriding(group: dict[str, Any]) -> dict[str, Any]:
 
 
 def refuse_unsupported(**options: bool) -> None:
+    refuse_long_tensors(options, *options)
     for name, value in options.items():
         if value:
             raise ValueError(f"IRAdamW does not support {name}=True")
