@@ -1,7 +1,7 @@
 """The root finder, and its sibling for equations on which Newton's method cannot overshoot."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -20,11 +20,51 @@ def tolerance(dtype: torch.dtype) -> float:
     return max(1e-14, 4 * torch.finfo(dtype).eps)
 
 
+class Bracket(Generic[_Number]):
+    """False position with the Illinois rule, on a float or on each entry of a tensor.
+
+    An increasing function is ``below`` zero at ``low``, and ``above`` it at ``high``. The caller
+    says when to stop, and where to cut if false position stalls.
+    """
+
+    def __init__(self, low: _Number, high: _Number, below: _Number, above: _Number) -> None:
+        self.low: _Number = low
+        self.high: _Number = high
+        self._below: _Number = below
+        self._above: _Number = above
+        self._was_under: Any = -1  # which equals neither True nor False
+
+    def guess(self, middle: _Number, must_cut: bool) -> Any:
+        """Where the chord crosses zero, or else ``middle``."""
+        low, high, below, fall = self.low, self.high, self._below, self._below - self._above
+        # In a tensor's lower precision, the product could overflow.
+        move = (
+            (high - low) * (below / fall)
+            if isinstance(low, Tensor)
+            else (high - low) * below / fall
+        )
+        chord = low + move
+        return middle if must_cut else _where((low < chord) & (chord < high), chord, middle)
+
+    def narrow(self, point: _Number, value: _Number) -> None:
+        """Move an end to ``point``. If the same one moved last time, halve the other's value."""
+        under = value < 0
+        damping, self._was_under = _where(under == self._was_under, 0.5, 1.0), under
+        self.low, self.high = _where(under, point, self.low), _where(under, self.high, point)
+        self._below = _where(under, value, self._below * damping)
+        self._above = _where(under, self._above * damping, value)
+
+
+def _where(holds: Any, then: Any, otherwise: Any) -> Any:
+    if isinstance(holds, Tensor):
+        return torch.where(holds, then, otherwise)
+    return then if holds else otherwise
+
+
 def increasing_root(excess: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
     """Find, entry by entry, the zero above ``low`` of an increasing function of order one.
 
-    ``high`` is a first guess at an upper bound. This is false position with the Illinois rule,
-    and bisection wherever that stalls.
+    ``high`` is a first guess at an upper bound.
     """
     small = tolerance(low.dtype)
     below, above = excess(low), excess(high)
@@ -37,24 +77,17 @@ def increasing_root(excess: Callable[[Tensor], Tensor], low: Tensor, high: Tenso
         above = excess(high)
     best = torch.where(below.abs() < above.abs(), low, high)
     done = ~((below < -small) & (above > small))
-    side = torch.zeros_like(low)
+    bracket = Bracket(low, high, below, above)
     for iteration in range(1, _MAX_ITERATIONS):
         if done.all():
             break
-        patient = iteration <= _PATIENCE
+        low, high, patient = bracket.low, bracket.high, iteration <= _PATIENCE
         middle = (low + high) / 2 if patient else _median_float(low, high)
-        guess = low + (high - low) * (below / (below - above))
-        useful = (
-            (low < guess) & (guess < high) & (iteration % (_BISECT_EVERY if patient else 2) > 0)
-        )
-        guess = torch.where(useful, guess, middle)
+        guess = bracket.guess(middle, iteration % (_BISECT_EVERY if patient else 2) == 0)
         value = excess(guess)
         best = torch.where(done, best, guess)
         done = done | (value.abs() <= small) | (middle <= low) | (middle >= high)
-        damping = torch.where(value.sign() == side, 0.5, 1.0)
-        side, under = value.sign(), value < 0
-        low, below = torch.where(under, guess, low), torch.where(under, value, below * damping)
-        high, above = torch.where(under, high, guess), torch.where(under, above * damping, value)
+        bracket.narrow(guess, value)
     return best
 
 

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
+from torch_bilevel.geometry import Bracket
 from torch_bilevel.optim.methods._model_based._jacobian import DOUBLE, Jacobian
 from torch_bilevel.optim.methods._model_based._losses import Loss, Rows
 from torch_bilevel.optim.methods._model_based._subproblem import Solution, Subproblem
@@ -166,27 +167,19 @@ class Dual:
         return slope > rounding and share * slope > DOUBLE**1.5 * float(np.abs(u) @ np.abs(self.c))
 
     def _root(self, pull: Tensor, slope: float, bend: float, enough: float) -> tuple[float, Tensor]:
-        """Where the dual's slope along a segment falls to zero, by the Illinois rule.
-
-        ``increasing_root`` works on tensors, and its overhead would nearly double a small step.
-        """
-        low, high, rising, falling = 0.0, 1.0, slope, -math.inf
-        share, side, best = 1.0, 0.0, self.x
+        """Where the dual's slope along a segment falls to zero, and the primal point there."""
+        bracket, share, best = Bracket(0.0, 1.0, -slope, math.inf), 1.0, self.x
         for attempt in range(1, _ROOT_ATTEMPTS):
             x = self.problem.point_if_any(self.v.add(pull, alpha=share))
             value = -math.inf if x is None else slope + float(pull @ (x - self.x)) - share * bend
             if x is not None and abs(value) <= enough:
                 return share, x
-            damping = 0.5 if value * side > 0 else 1.0
-            if x is not None and value > 0:
-                low, rising, falling, side, best = share, value, damping * falling, 1.0, x
-            else:
-                high, rising, falling, side = share, damping * rising, value, -1.0
+            bracket.narrow(share, -value)
+            low, high, best = bracket.low, bracket.high, x if x is not None and value > 0 else best
             if high - low <= 2 * DOUBLE * high:
                 break
-            share = low + (high - low) * rising / (rising - falling)
-            if not low < share < high or attempt % _BISECT_EVERY == 0:
-                share = math.sqrt(low * high) if low else high / _SHRINKING
+            middle = math.sqrt(low * high) if low else high / _SHRINKING
+            share = bracket.guess(middle, attempt % _BISECT_EVERY == 0)
         return low, best
 
     def _gradient_steps(self, max_iterations: int) -> Iterator[bool]:
