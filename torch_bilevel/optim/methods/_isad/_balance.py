@@ -10,7 +10,7 @@ import torch
 
 from torch_bilevel.geometry import norm
 from torch_bilevel.optim.methods._isad._state import Splitting
-from torch_bilevel.optim.methods._isad._vector import Coupling
+from torch_bilevel.optim.methods._isad._vector import OperatorTerm
 from torch_bilevel.optim.solvers import probe
 
 # The residuals oscillate, so they are summed over this many steps. It also saves factorisations.
@@ -38,7 +38,7 @@ def tally(state: Splitting, image: torch.Tensor, earlier_y: torch.Tensor) -> Non
     state.balance = sums | totals | {"steps": sums.get("steps", 0) + 1}
 
 
-def rebalance(state: Splitting, coupling: Coupling) -> None:
+def rebalance(state: Splitting, coupling: OperatorTerm) -> None:
     """At the end of a period, set β from its sums, and empty them."""
     sums, operator, block = state.balance, coupling.operator, coupling.vector.blocks[0]
     if sums["steps"] < _PERIOD:

@@ -7,12 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_bilevel.geometry import Euclidean
-from torch_bilevel.optim.core import (
-    Group,
-    require,
-    require_choice,
-    require_non_negative,
-)
+from torch_bilevel.optim.core import Group, require, require_choice, require_non_negative
 from torch_bilevel.optim.methods._isad._operators import MatrixFreeOperator, Operator
 from torch_bilevel.optim.methods._isad._penalty import ORACLES, RULES
 from torch_bilevel.optim.methods._isad._state import Splitting

@@ -18,7 +18,7 @@ from torch_bilevel.geometry import norm
 from torch_bilevel.optim.core import working_dtype
 from torch_bilevel.optim.methods._isad._penalty import Secant
 from torch_bilevel.optim.methods._isad._replay import Replay
-from torch_bilevel.optim.methods._isad._vector import Coupling, Uncoupled
+from torch_bilevel.optim.methods._isad._vector import NoOperatorTerm, OperatorTerm
 from torch_bilevel.optim.solvers import dot
 
 _MAX_STEPS, _MAX_BACKTRACKS, _MEMORY = 100, 40, 10
@@ -32,8 +32,10 @@ class Point(NamedTuple):
     dual: Tensor  # ∇φ
 
 
-class Subproblem:
-    def __init__(self, smooth: Replay, coupling: Coupling | Uncoupled, pull: Tensor) -> None:
+class GeneralUpdate:
+    def __init__(
+        self, smooth: Replay, coupling: OperatorTerm | NoOperatorTerm, pull: Tensor
+    ) -> None:
         self.smooth, self.coupling, self.pull = smooth, coupling, pull
         self.vector = vector = coupling.vector
         self.loss, gradient = smooth.at_start(vector)

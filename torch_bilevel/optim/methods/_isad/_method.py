@@ -22,16 +22,13 @@ from torch_bilevel.optim.core import (
     self_contained_gradient,
 )
 from torch_bilevel.optim.methods._isad import _balance, _checks, _penalty, _state
-from torch_bilevel.optim.methods._isad._general import Subproblem
-from torch_bilevel.optim.methods._isad._operators import (
-    Matvec,
-    OperatorCache,
-)
+from torch_bilevel.optim.methods._isad._general import GeneralUpdate
+from torch_bilevel.optim.methods._isad._operators import Matvec, OperatorCache
 from torch_bilevel.optim.methods._isad._pooling import Mean
 from torch_bilevel.optim.methods._isad._replay import Replay
 from torch_bilevel.optim.methods._isad._sampling import Sampler, Source
 from torch_bilevel.optim.methods._isad._state import Splitting
-from torch_bilevel.optim.methods._isad._vector import Coupling, Uncoupled, Vector
+from torch_bilevel.optim.methods._isad._vector import JoinedBlocks, NoOperatorTerm, OperatorTerm
 from torch_bilevel.optim.solvers import require_double
 
 _EUCLIDEAN = Euclidean()
@@ -147,12 +144,12 @@ class ISAD(BilevelOptimizer):
     # The step.
 
     def update_all(self, blocks: list[Block], evaluation: Evaluation) -> None:
-        vector, group, replay = Vector(blocks), self.param_groups[0], evaluation.extra
+        vector, group, replay = JoinedBlocks(blocks), self.param_groups[0], evaluation.extra
         with torch.autocast(vector.device.type, enabled=False):
             gradient = vector.join(block.gradient() for block in blocks)
             if blocks[0].group is not group:
                 pull = torch.zeros_like(gradient)
-                self._move_x(Uncoupled(vector), pull, gradient, replay)
+                self._move_x(NoOperatorTerm(vector), pull, gradient, replay)
                 return
             state, coupling, sigma = self._sample(vector)
             secant = self._alternate(state, coupling, gradient, replay)
@@ -166,7 +163,7 @@ class ISAD(BilevelOptimizer):
         state.write(group)
 
     def _alternate(
-        self, state: Splitting, coupling: Coupling, gradient: Tensor, replay: Replay | None
+        self, state: Splitting, coupling: OperatorTerm, gradient: Tensor, replay: Replay | None
     ) -> _penalty.Secant | None:
         """Algorithm 1."""
         block, beta, shape = coupling.vector.blocks[0], state.beta, state.z.shape
@@ -193,12 +190,16 @@ class ISAD(BilevelOptimizer):
         return secant
 
     def _move_x(
-        self, coupling: Coupling | Uncoupled, pull: Tensor, gradient: Tensor, replay: Replay | None
+        self,
+        coupling: OperatorTerm | NoOperatorTerm,
+        pull: Tensor,
+        gradient: Tensor,
+        replay: Replay | None,
     ) -> tuple[Tensor, _penalty.Secant | None]:
         """Line 2 of Algorithm 1, solved for the move: ``pull = M̄ᵀ(z − β(M̄x − y))``."""
         vector, secant = coupling.vector, None
         if replay is not None:
-            move, secant = Subproblem(replay, coupling, pull).solve()
+            move, secant = GeneralUpdate(replay, coupling, pull).solve()
         else:
             guess = vector.join(block["last_move"] for block in vector.blocks)
             move = coupling.solve(pull - gradient, guess)
@@ -207,7 +208,7 @@ class ISAD(BilevelOptimizer):
             block["last_move"] = part
         return move, secant
 
-    def _sample(self, vector: Vector) -> tuple[Splitting, Coupling, float]:
+    def _sample(self, vector: JoinedBlocks) -> tuple[Splitting, OperatorTerm, float]:
         """Bring the mean up to this step's count, and return the state, its operator and σ."""
         group, matvec, is_fixed = self.param_groups[0], self.matvec, self._sampler.fixed is not None
         state = Splitting.read(group, vector.device) or Splitting(
@@ -236,9 +237,9 @@ class ISAD(BilevelOptimizer):
             sigma = _penalty.measure_sigma(
                 state, operator, state.mean is not before.value, is_fixed
             )
-        # Algorithm 4 asks for decrease in every direction, so what is unseen gets rows √σ·I too.
-        unseen_curvature = state.beta * sigma if self._rule == "general" else 0.0
-        return state, Coupling(vector, operator, seen, state.beta, unseen_curvature), sigma
+        # Algorithm 4 asks for decrease in every direction, so the free entries get rows √σ·I too.
+        free_curvature = state.beta * sigma if self._rule == "general" else 0.0
+        return state, OperatorTerm(vector, operator, seen, state.beta, free_curvature), sigma
 
     def closure_use(self) -> str | None:
         use = 'ISAD with penalty_rule="general" calls the closure again'
@@ -257,7 +258,7 @@ class ISAD(BilevelOptimizer):
         if self._rule == "general" and closures.inner is None:
             raise RuntimeError(
                 'penalty_rule="general" needs a closure, since it evaluates the loss at several '
-                'points in each step: call step(closure), or use '
+                "points in each step: call step(closure), or use "
                 '"balanced", "bounded" or "fixed"'
             )
         if self._rule != "general" or closures.inner is None or not closures.params:

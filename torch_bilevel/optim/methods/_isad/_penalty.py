@@ -5,8 +5,8 @@ import warnings
 from typing import NamedTuple
 
 from torch_bilevel.geometry import norm
+from torch_bilevel.optim.core import entries
 from torch_bilevel.optim.methods._isad._operators import Operator
-from torch_bilevel.optim.methods._isad._pooling import entries
 from torch_bilevel.optim.methods._isad._state import Splitting
 
 ORACLES = ("bounded", "general")

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, distributed
 
 from torch_bilevel.geometry import norm
+from torch_bilevel.optim.core import entries
 
 
 class Mean(NamedTuple):
@@ -15,10 +16,6 @@ class Mean(NamedTuple):
     value: Tensor
     samples: int
     spread: float
-
-
-def entries(tensor: Tensor) -> Tensor:
-    return tensor.values() if tensor.is_sparse else tensor
 
 
 def require_shape(sample: Tensor, mean: Mean) -> None:

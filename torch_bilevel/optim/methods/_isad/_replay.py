@@ -12,7 +12,7 @@ from torch_bilevel.optim.core import (
     mean_gradients,
     separate_gradient,
 )
-from torch_bilevel.optim.methods._isad._vector import Vector
+from torch_bilevel.optim.methods._isad._vector import JoinedBlocks
 
 
 class Replay:
@@ -31,7 +31,7 @@ class Replay:
         kind = params[0].device.type
         self._autocast = kind, torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind)
 
-    def at(self, vector: Vector, x: Tensor) -> tuple[float, Tensor]:
+    def at(self, vector: JoinedBlocks, x: Tensor) -> tuple[float, Tensor]:
         """Move the parameters to ``x``, and return the value and gradient there."""
         vector.move_to(x)
         with self._random.replayed(), torch.autocast(*self._autocast):
@@ -40,7 +40,7 @@ class Replay:
         value, inner = self.closures.minimised_value(value, inner), self.closures.minimised(inner)
         return value + vector.blocks[0].outer_weight * extra, _combined(vector, inner, outer)
 
-    def at_start(self, vector: Vector) -> tuple[float, Tensor]:
+    def at_start(self, vector: JoinedBlocks) -> tuple[float, Tensor]:
         """The same at ``x_t``, where it must find the gradient that the step was given."""
         given = _combined(vector, vector.blocks[0].inner, vector.blocks[0].outer)
         self.eps = max([self.eps, *map(_autocast_eps, vector.blocks[0].inner.values())])
@@ -80,7 +80,7 @@ def _autocast_eps(gradient: Tensor) -> float:
     return torch.finfo(torch.half if bits.bitwise_and(2**16 - 1).any() else torch.bfloat16).eps
 
 
-def _combined(vector: Vector, inner: Gradients, outer: Gradients) -> Tensor:
+def _combined(vector: JoinedBlocks, inner: Gradients, outer: Gradients) -> Tensor:
     """One λ for all groups, since the gradient has to belong to one value."""
     gradient = vector.join(block.gather(inner) for block in vector.blocks)
     if not outer:

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, distributed
 from torch.utils.data import DataLoader
 
+from torch_bilevel.optim.core import entries
 from torch_bilevel.optim.methods._isad._pooling import (
     Mean,
     are_equal,
-    entries,
     merged,
     of_every_rank,
     require_shape,

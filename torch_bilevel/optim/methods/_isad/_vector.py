@@ -12,7 +12,7 @@ from torch_bilevel.optim.methods._isad._operators import Operator
 from torch_bilevel.optim.solvers import conjugate_gradients
 
 
-class Vector:
+class JoinedBlocks:
     """All the tensors that move in this step, as one flat float64 vector.
 
     Attributes:
@@ -47,19 +47,19 @@ class Vector:
 
 
 @dataclass
-class Coupling:
+class OperatorTerm:
     """The operator on the whole vector, and the curvature ``βG`` that it gives the x update.
 
     Attributes:
         seen: The tensors that the operator acts on. One that has since been frozen is a constant.
-        unseen_curvature: What stands for ``βG`` on the entries that the operator does not see.
+        free_curvature: What stands for ``βG`` on the entries that the operator does not see.
     """
 
-    vector: Vector
+    vector: JoinedBlocks
     operator: Operator
     seen: list[Tensor]
     beta: float
-    unseen_curvature: float = 0.0
+    free_curvature: float = 0.0
 
     def __post_init__(self) -> None:
         self._sees_all = list(map(id, self.seen)) == list(map(id, self.vector.params))
@@ -77,7 +77,7 @@ class Coupling:
 
     def curvature(self, move: Tensor) -> Tensor:
         seen = self.beta * self.operator.gram(self._seen_part(move))
-        return self._with_seen_part(self.unseen_curvature * move, seen)
+        return self._with_seen_part(self.free_curvature * move, seen)
 
     def solve(self, right: Tensor, guess: Tensor | None = None) -> Tensor:
         """``(βG + γI)⁻¹ right``."""
@@ -90,7 +90,7 @@ class Coupling:
         start = None if guess is None else self._seen_part(guess)
         first_gamma = 1 / self.vector.blocks[0].step_size
         seen = self.operator.solve(self._seen_part(right), self.beta, first_gamma, start)
-        return self._with_seen_part(right / (gamma + self.unseen_curvature), seen)
+        return self._with_seen_part(right / (gamma + self.free_curvature), seen)
 
     def _seen_part(self, flat: Tensor) -> Tensor:
         if self._sees_all:
@@ -108,10 +108,10 @@ class Coupling:
 
 
 @dataclass
-class Uncoupled:
-    """What is left of the coupling in a step that moves nothing the operator sees."""
+class NoOperatorTerm:
+    """What is left of it in a step that moves nothing the operator sees."""
 
-    vector: Vector
+    vector: JoinedBlocks
 
     def curvature(self, move: Tensor) -> Tensor:
         return torch.zeros_like(move)
