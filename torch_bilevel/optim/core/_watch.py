@@ -212,7 +212,7 @@ class Watch:
                 written = None if p in self.checksums else state.get("iterate")
                 if written is None or not (p.requires_grad or p in answers):
                     shown.append(p)
-                elif not find_edits([p], [answers.get(p, written)]):
+                elif not find_edits([p], [answers.get(p, state["iterate"])]):
                     shown.append(written.to(p.dtype))
                 else:
                     shown.append(p)

@@ -3,12 +3,7 @@
 from torch.optim.optimizer import ParamsT
 
 from torch_bilevel.geometry import Constraint, MirrorMap, Regularizer
-from torch_bilevel.optim.core import (
-    Block,
-    Closure,
-    Group,
-    require,
-)
+from torch_bilevel.optim.core import Block, Closure, Group, require
 from torch_bilevel.optim.methods._irsmd import AveragedDescent
 
 

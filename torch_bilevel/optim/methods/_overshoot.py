@@ -23,10 +23,10 @@ _MOSTLY = 0.9
 _FAR = 0.3
 
 
-def is_watched(block: Block) -> bool:
+def _is_due(block: Block) -> bool:
     step = int(block.group["step"])
-    is_due = step >= _WATCHED and (1 << step.bit_length()) - step <= _WATCHED
-    return is_due and block.group["constraint"] is not None
+    is_near = step >= _WATCHED and (1 << step.bit_length()) - step <= _WATCHED
+    return is_near and block.group["constraint"] is not None
 
 
 @dataclass
@@ -49,7 +49,8 @@ class Overshoot:
         self, optimizer: BilevelOptimizer, blocks: list[Block], place: Callable[[Block], Tensor]
     ) -> Iterator[None]:
         """Follow the point that the prox gives, which is ``place``, through one update."""
-        singles = [s for s in singles_of(blocks) if not any(map(is_sharded, s.params))]
+        due = singles_of(filter(_is_due, blocks)) if optimizer.check_finite else []
+        singles = [block for block in due if not any(map(is_sharded, block.params))]
         starts = [place(block).clone() for block in singles]
         yield
         ended: dict[int, list[tuple[Block, _Track]]] = {}

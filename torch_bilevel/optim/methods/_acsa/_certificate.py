@@ -33,7 +33,7 @@ _ROUNDINGS = 64
 _SINGLE = torch.finfo(torch.float32).eps
 
 
-class Scores(NamedTuple):
+class LossValues(NamedTuple):
     """The closures' values at ``x_md``, and at ``x_ag``, which has not yet seen this sample.
 
     Attributes:
@@ -77,7 +77,7 @@ def evaluate(optimizer: BilevelOptimizer, closures: Closures, ledger: Ledger) ->
     tensors = [each for each in (*params, loss, evaluation.outer_value) if isinstance(each, Tensor)]
     eps = max((torch.finfo(t.dtype).eps for t in tensors if t.is_floating_point()), default=0.0)
     at_middle, at_answer = map(closures.mean_over_ranks, (at_middle, at_answer))
-    evaluation.extra = Scores(at_middle, at_answer, answers, eps, closures, ledger)
+    evaluation.extra = LossValues(at_middle, at_answer, answers, eps, closures, ledger)
     return evaluation
 
 
@@ -180,7 +180,7 @@ class Entry(NamedTuple):
 
 def measure(ledger: Ledger, blocks: list[Block], evaluation: Evaluation, alpha: float) -> Entry:
     """Take in the step's minorant, and find the two bounds."""
-    scores: Scores = evaluation.extra
+    scores: LossValues = evaluation.extra
     minorants = [Minorant(block, evaluation, alpha) for block in blocks]
     offset = scores.at_middle + sum(each.offset for each in minorants)
     intercept = (1 - alpha) * ledger.intercept + alpha * offset
@@ -212,7 +212,7 @@ def measure(ledger: Ledger, blocks: list[Block], evaluation: Evaluation, alpha: 
     return Entry(ledger, minorants, lower, upper, alpha)
 
 
-def _judged(audit: Audit, scores: Scores, excess: float, allowance: float) -> Audit:
+def _judged(audit: Audit, scores: LossValues, excess: float, allowance: float) -> Audit:
     # At first x_md is x_ag, which shows up a closure that draws its own batch, with no third call.
     if abs(scores.at_middle - scores.at_answer) > allowance and all(
         torch.equal(p, answer) for p, answer in scores.answers.items()

@@ -1,6 +1,7 @@
 """Accelerated stochastic approximation."""
 
 import math
+from contextlib import nullcontext
 from typing import Any
 
 from torch import Tensor
@@ -8,8 +9,10 @@ from torch.optim.optimizer import ParamsT
 
 from torch_bilevel.geometry import Constraint, MirrorMap, Regularizer
 from torch_bilevel.optim.core import (
+    BilevelOptimizer,
     Block,
     Closure,
+    Closures,
     Evaluation,
     Group,
     Layout,
@@ -20,9 +23,11 @@ from torch_bilevel.optim.core import (
     require_non_negative,
     require_positive,
 )
-from torch_bilevel.optim.methods._acsa._certifying import Certifying
+from torch_bilevel.optim.methods._acsa._certifier import Certifier
+from torch_bilevel.optim.methods._acsa._ledger import UNKNOWN, Certificate, Ledger, Margins
 from torch_bilevel.optim.methods._acsa._policy import Policy, Terms
-from torch_bilevel.optim.methods._overshoot import Overshoot, is_watched
+from torch_bilevel.optim.methods._acsa._problem import require_certifiable
+from torch_bilevel.optim.methods._overshoot import Overshoot
 from torch_bilevel.optim.methods._weak_schedule import JUDGED_STEPS, judge_schedule
 
 _LAYOUT = Layout(
@@ -36,7 +41,7 @@ _CERTIFYING = _LAYOUT._replace(
 _CHECKED_AHEAD = 100
 
 
-class ACSA(Certifying):
+class ACSA(BilevelOptimizer):
     """Accelerated stochastic approximation. On minibatches, give it ``damping``.
 
     With ``damping = strong_convexity = 0`` noise accumulates, and the error grows with the run
@@ -155,7 +160,8 @@ class ACSA(Certifying):
                 f"{mirror} does not; use Euclidean(), or strong_convexity=0"
             )
         check_geometry(group)
-        self._check_certifying(group)
+        require_certifiable(group, self.param_groups[0] if self.param_groups else group)
+        group.setdefault("ledger", Ledger().stored())
         if self._policy.is_own and group["lr"] and not group["step"]:
             for t in filter(self._policy.has_term, range(1, _CHECKED_AHEAD + 1)):
                 self._policy.check(group, t)
@@ -182,6 +188,10 @@ class ACSA(Certifying):
             share = alpha * ((1 - alpha) * mu + gamma) / (gamma + (1 - alpha**2) * mu)
         block.move_between(x_ag, x, share)
 
+    def evaluate_step(self, closures: Closures) -> Evaluation:
+        certifies = self._certifies and closures.moving
+        return Certifier(self).evaluate(closures) if certifies else closures.evaluate()
+
     def update_all(self, blocks: list[Block], evaluation: Evaluation) -> Report:
         # The later terms of the user's own policy may not exist.
         if blocks[0].group["step"] in JUDGED_STEPS and not self._policy.is_own:
@@ -190,9 +200,12 @@ class ACSA(Certifying):
             self._policy.check(block.group, t := block["count"] + 1)
             if self._policy.has_term(t + 1):
                 self._policy.check(block.group, t + 1)
-        if not (self.check_finite and (watched := list(filter(is_watched, blocks)))):
-            return super().update_all(blocks, evaluation)
-        with self._overshoot.watching(self, watched, lambda block: block["center"]):
+        with (
+            self._overshoot.watching(self, blocks, lambda block: block["center"]),
+            Certifier(self).recording(blocks, evaluation, self._policy)
+            if self._certifies
+            else nullcontext(),
+        ):
             return super().update_all(blocks, evaluation)
 
     def adopt_edit(self, block: Block, changed: Tensor) -> None:
@@ -211,7 +224,78 @@ class ACSA(Certifying):
         ``1/t²`` rate into a linear one.
         """
         self.restart_from_answer()
-        self._forget_bounds()
+        Certifier(self).forget()
+
+    # The certificate.
+
+    @property
+    def _certifies(self) -> bool:
+        return bool(self.param_groups[0]["certify"])
+
+    def certificate(
+        self,
+        *,
+        confidence: float | None = None,
+        value_noise: float | None = None,
+        gradient_noise: float | None = None,
+        radius: float | None = None,
+    ) -> Certificate:
+        """Return bounds on the least value of a convex ``f + λ h``, over the trainable tensors.
+
+        They are exact with exact gradients, and hold in expectation with noise. ``upper`` is the
+        mean score of ``x_ag`` over the later half of the run, so it speaks of
+        :meth:`window_average`, and not strictly of the last ``x_ag``. They are infinite until two
+        steps after the start, or after a change to the problem or the weights, and once the loss
+        has been seen below its minorant.
+
+        Args:
+            confidence: Widen them so that both hold with this probability, at a step that was
+                chosen in advance. It needs the three below.
+            value_noise: ``Q``, with ``E exp((F − f)² / Q²) ≤ e`` for a step's loss ``F``. A bound
+                on ``abs(F − f)`` will do.
+            gradient_noise: ``σ``, the same for the norm of its gradient's error.
+            radius: A bound on the solution's distance from the start and from any point of the set.
+
+        Raises:
+            RuntimeError: Without ``certify=True``.
+        """
+        if not self._certifies:
+            raise RuntimeError("certificate() needs ACSA(..., certify=True)")
+        margins = Margins.of(
+            confidence, value_noise=value_noise, gradient_noise=gradient_noise, radius=radius
+        )
+        return Certifier(self).bounds(margins)
+
+    def window_average(self) -> list[Tensor]:
+        """Return the point (5.11), whose objective is at most the certificate's ``upper``.
+
+        It has a new tensor for each parameter, in their order.
+
+        Raises:
+            RuntimeError: Without ``keep_window=True``, or if the bounds have just started afresh.
+        """
+        if not self.param_groups[0].get("keep_window"):
+            raise RuntimeError("window_average() needs ACSA(..., certify=True, keep_window=True)")
+        return Certifier(self).window_average()
+
+    def extra_diagnostics(self) -> dict[str, float]:
+        bounds = self.certificate() if self._certifies else UNKNOWN
+        named = bounds._asdict().items() if bounds.gap < math.inf else ()
+        return {f"certificate/{name}": value for name, value in named}
+
+    def closure_use(self) -> str | None:
+        use = "ACSA with certify=True builds its bounds from the closure's value"
+        return use if self._certifies else None
+
+    def _set_outer_closure(self, closure: Closure | None) -> None:
+        before = self.outer_closure
+        vars(BilevelOptimizer)["outer_closure"].fset(self, closure)
+        if before is not None and closure != before:
+            Certifier(self).forget()
+
+    outer_closure = vars(BilevelOptimizer)["outer_closure"].setter(_set_outer_closure)
+
+    # The paper's constants.
 
     @staticmethod
     def optimal_lr(
@@ -245,6 +329,19 @@ class ACSA(Certifying):
         require_positive(modulus=modulus, divergence=divergence, noise=noise)
         return noise * math.sqrt(4 * math.sqrt(2) / 3 * modulus / divergence)
 
+    # Checkpoints.
+
+    def adapt_checkpoint(self, checkpoint: dict[str, Any]) -> dict[str, Any]:
+        if "keep_window" not in self.defaults:
+            return checkpoint
+        groups = [{"keep_window": True, **group} for group in checkpoint["param_groups"]]
+        return {**checkpoint, "param_groups": groups}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a checkpoint, as :class:`BilevelOptimizer` does."""
+        super().load_state_dict(state_dict)
+        Certifier(self).migrate()
+
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_policy": self._policy}
 
@@ -252,3 +349,5 @@ class ACSA(Certifying):
         vars(self).setdefault("_policy", Policy())
         self._overshoot = Overshoot()
         super().__setstate__(state)
+        if "defaults" in state:
+            Certifier(self).migrate()

@@ -53,7 +53,15 @@ def minimiser(group: Group, slope: Tensor) -> Tensor:
     return lowest_point(slope, mu, weight, group["regularizer"], group["constraint"])
 
 
-def require_certifiable(group: Group) -> None:
+def require_certifiable(group: Group, first: Group) -> None:
+    """Raise if a group asks for bounds that it cannot have, or for others than the first group."""
+    for name in ("certify", "keep_window"):
+        if bool(group.get(name)) != bool(first.get(name)):
+            raise ValueError(f"{name} must be the same in every group: the bounds cover them all")
+    if not group["certify"]:
+        if group.get("keep_window"):
+            raise ValueError("keep_window=True needs certify=True")
+        return
     if group["outer_power"]:
         raise ValueError("certify=True bounds one fixed objective, so it needs outer_power=0")
     regularizer, constraint = group["regularizer"], group["constraint"]

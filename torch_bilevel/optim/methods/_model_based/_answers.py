@@ -2,6 +2,7 @@
 
 import hashlib
 from numbers import Integral
+from typing import Any
 
 import torch
 from torch import distributed
@@ -38,10 +39,25 @@ class ModelBased(BilevelOptimizer):
     """
 
     couples_blocks = False
+    # The options that hold for all the groups.
+    _optimizer_wide: tuple[str, ...] = ()
 
     def _minimise_model(self, blocks: list[Block], evaluation: Evaluation) -> Report:
         """Move the blocks to ``x_{k+1}``, and return any figures of an inner solver."""
         raise NotImplementedError
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group, whose schedules start at its own first step. A bad one is not added."""
+        if isinstance(param_group, dict):
+            current = self.param_groups[0] if self.param_groups else self.defaults
+            shared = {name: current[name] for name in self._optimizer_wide}
+            for name, value in shared.items():
+                if name in param_group and param_group[name] != value:
+                    raise ValueError(
+                        f"{name} belongs to the optimizer, and cannot be set for one group"
+                    )
+            param_group = {**param_group, **shared}
+        super().add_param_group(param_group)
 
     def check_group(self, group: Group) -> None:
         super().check_group(group)
@@ -75,6 +91,7 @@ class ModelBased(BilevelOptimizer):
         return self._call(closures)
 
     def _call(self, closures: Closures) -> Evaluation:
+        """Call the closures for what the model needs."""
         return closures.evaluate()
 
     def _agree_on_seed(self, group: Group) -> None:

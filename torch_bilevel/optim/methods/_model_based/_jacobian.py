@@ -113,12 +113,12 @@ class GraphJacobian(Jacobian):
             with torch.enable_grad():
                 found = self._backward(weights)
                 pulled = {p: grad.to_dense() for p, grad in found.items() if grad.requires_grad}
-            echo = float(probe @ product(image))
+            measured = float(probe @ product(image))
         except RuntimeError:
             return None
         # A backward pass written outside autograd drops out of the product without an error.
         expected = float(image @ image)
-        return product if abs(echo - expected) <= self.precision**0.5 * expected else None
+        return product if abs(measured - expected) <= self.precision**0.5 * expected else None
 
     def times(self, direction: Tensor) -> Array:
         if not direction.any():

@@ -18,6 +18,7 @@ from torch_bilevel.optim.core import (
     Evaluation,
     Gradients,
     Group,
+    Layout,
     Report,
     as_float,
     has_graph,
@@ -26,9 +27,11 @@ from torch_bilevel.optim.core import (
     require_choice,
     standing_gradients,
 )
+from torch_bilevel.optim.methods._model_based import _implicit
+from torch_bilevel.optim.methods._model_based._answers import ModelBased
 from torch_bilevel.optim.methods._model_based._bundle import Cut, minimise
 from torch_bilevel.optim.methods._model_based._dual import Dual
-from torch_bilevel.optim.methods._model_based._implicit import FirstCall, Implicit, solver_report
+from torch_bilevel.optim.methods._model_based._implicit import FirstCall
 from torch_bilevel.optim.methods._model_based._jacobian import GraphJacobian, Jacobian, as_array
 from torch_bilevel.optim.methods._model_based._losses import Loss
 from torch_bilevel.optim.methods._model_based._ranks import Share, SpreadJacobian
@@ -46,6 +49,7 @@ from torch_bilevel.optim.methods._model_based._subproblem import (
 )
 from torch_bilevel.optim.solvers import Array, require_double
 
+_RETURNS = "a scalar loss, or a tensor of residuals with their graph"
 # Below this, the terms of an inner product in single precision may have underflowed.
 _TINY = 1e-25
 
@@ -59,7 +63,7 @@ class _Batch(NamedTuple):
     share: Share | None
 
 
-class ProxLinear(Implicit):
+class ProxLinear(ModelBased):
     """The prox-linear (Gauss-Newton) method, which converges over a very wide range of ``lr``.
 
     The closure returns residuals ``c``, of any shape, and does not run ``backward``. With their
@@ -98,8 +102,9 @@ class ProxLinear(Implicit):
     """
 
     method_name = "ProxLinear"
-    _optimizer_wide = (*Implicit._optimizer_wide, "loss")
-    _closure_returns = "a scalar loss, or a tensor of residuals with their graph"
+    couples_blocks = True
+    applies_weight_decay = True  # linearised, with the outer closure
+    _optimizer_wide = (*_implicit.SOLVER_OPTIONS, "loss")
 
     def __init__(
         self,
@@ -150,6 +155,7 @@ class ProxLinear(Implicit):
 
     def check_group(self, group: Group) -> None:
         super().check_group(group)
+        _implicit.check_solver(group, self.method_name)
         loss = group["loss"]
         if callable(loss) and not isinstance(loss, ResidualLoss):
             raise TypeError(
@@ -162,6 +168,9 @@ class ProxLinear(Implicit):
             raise ValueError(
                 "ProxLinear drives residuals to zero, so it cannot maximize; use ProxPoint or SMD"
             )
+
+    def state_layout(self, group: Group) -> Layout:
+        return super().state_layout(group)._replace(may_fail=True)
 
     def closure_use(self) -> str:
         return "ProxLinear builds its model from the closure's value"
@@ -190,23 +199,27 @@ class ProxLinear(Implicit):
         device = next(p.device for each in self.param_groups for p in each["params"])
         return loss_on(group["loss"], shape, device)
 
-    def _differentiate(self, closures: Closures, closure: Closure) -> Evaluation:
+    def _call(self, closures: Closures) -> Evaluation:
+        _implicit.require_closure(closures, self.method_name, _RETURNS)
+        if (closure := closures.inner) is None or not closures.params:
+            return closures.evaluate()
         if self.notes.get("runs eagerly"):
             closure = partial(_eagerly, closure)
-        first = self._call_first(closures, closure)
+        first = FirstCall(closures, closure, self.method_name, _RETURNS)
         if not _is_batch(first):
-            gradients = self._scalar_gradient(first)
-            return closures.with_outer(self._scalar_loss(first), gradients, first)
+            gradients = first.scalar_gradient()
+            return closures.with_outer(self._scalar_loss(first), gradients, (first, None))
         require_double(closures.params, "ProxLinear", ", or return a scalar loss, or use SMD")
         try:
-            loss, gradients = self._batch_gradient(first)
+            batch, gradients = self._batch_gradient(first)
         except RuntimeError as error:
             # A compiled backward pass may free its graph, which the solver goes through many times.
             if "donated" not in str(error) or self.notes.get("runs eagerly"):
                 raise
             self.notes["runs eagerly"] = True
-            return self._differentiate(closures, closure)
-        return closures.with_outer(loss, gradients, first)
+            return self._call(closures)
+        loss = batch.own.new_tensor(batch.loss.value(batch.values))
+        return closures.with_outer(loss, gradients, (first, batch))
 
     def _scalar_loss(self, first: FirstCall) -> Any:
         result = first.result
@@ -224,8 +237,8 @@ class ProxLinear(Implicit):
             result = torch.full_like(result, value) if isinstance(result, Tensor) else value
         return result
 
-    def _batch_gradient(self, first: FirstCall) -> tuple[Tensor, Gradients]:
-        """The residuals' loss and its gradient, which is also put in ``.grad``. Keep the graph."""
+    def _batch_gradient(self, first: FirstCall) -> tuple[_Batch, Gradients]:
+        """The residuals, with their graph, and their loss's gradient, also put in ``.grad``."""
         if first.ran_backward or not has_graph(first.result):
             raise TypeError(
                 "ProxLinear differentiates a batch of residuals itself: the closure must return "
@@ -247,8 +260,8 @@ class ProxLinear(Implicit):
         with torch.enable_grad():
             own: Tensor = first.result.reshape(-1)
         values, loss = as_array(own if share is None else share.joined(own)), self._loss(shape)
-        self._require_finite_loss(float(np.abs(values).max()))
-        first.residuals, slopes = _Batch(own, values, loss, share), loss.subgradient(values)
+        _implicit.require_finite_loss(float(np.abs(values).max()))
+        slopes = loss.subgradient(values)
         if share is not None:  # whose gradients are averaged
             slopes = share.ranks * slopes[share.own]
         seeds = torch.from_numpy(slopes).to(own)
@@ -258,25 +271,26 @@ class ProxLinear(Implicit):
             found = mean_gradients(replicas, params, found)
         for p in params:  # autograd's may be a shared view
             p.grad = found[p].to(p.dtype, copy=True) if p in found else None
-        return own.new_tensor(loss.value(values)), standing_gradients(params)
+        return _Batch(own, values, loss, share), standing_gradients(params)
 
-    def _solve(self, blocks: list[Block], evaluation: Evaluation) -> Report:
-        first: FirstCall = evaluation.extra
-        if first.residuals is not None:
-            own, values, loss, share = first.residuals
+    def _minimise_model(self, blocks: list[Block], evaluation: Evaluation) -> Report:
+        first, batch = evaluation.extra
+        first.require_own_gradient(evaluation)
+        if batch is not None:
+            own, values, loss, share = batch
             problem = Subproblem.around(blocks)
             graph = GraphJacobian(own, problem)
             jacobian = graph if share is None else SpreadJacobian(graph, share)
             solution = self._solution(problem, loss, values, jacobian, graph.precision)
-            return self._finish(problem, solution, evaluation.loss)
+            return _implicit.finish(self, problem, solution, evaluation.loss)
         # Without an inner gradient only the outer objective moves, and no value is needed.
-        residual = self._number(first.result, first.closures) if evaluation.inner else 0.0
-        self._require_finite_loss(residual)
+        residual = first.number(first.result) if evaluation.inner else 0.0
+        _implicit.require_finite_loss(residual)
         residuals, loss = np.array([residual]), self._loss(_shape(first.result))
         slope = float(loss.subgradient(residuals)[0])
         if isinstance(loss, Loss) and all(map(is_affine, blocks)):
             _truncated_step(blocks, loss, residual, slope)
-            return solver_report()
+            return _implicit.solver_report()
         way_out = ", or use SMD. With no geometry and a built-in loss, the step needs no solver"
         require_double(first.closures.params, "ProxLinear", way_out)
         problem = Subproblem.around(blocks, slope)
@@ -285,14 +299,15 @@ class ProxLinear(Implicit):
             solution = Dual(problem, loss, residuals, row, problem.origin).solve_one()
         else:
             solution = self._solution(problem, loss, residuals, row, problem.precision)
-        return self._finish(problem, solution, evaluation.loss)
+        return _implicit.finish(self, problem, solution, evaluation.loss)
 
     def _solution(
         self, problem: Subproblem, loss: Loss | Sampled, c: Array, jacobian: Jacobian, eps: float
     ) -> Solution:
         """Solve in the dual if the loss has one that is known, and otherwise by cutting planes."""
+        limits = _implicit.limits(self, eps)
         if isinstance(loss, Loss):
-            return Dual(problem, loss, c, jacobian, problem.origin).solve(*self._limits(eps))
+            return Dual(problem, loss, c, jacobian, problem.origin).solve(*limits)
         jacobian = jacobian.stored_if_small()
 
         def sample(x: Tensor) -> Cut | None:
@@ -302,7 +317,7 @@ class ProxLinear(Implicit):
 
         if (start := sample(problem.origin)) is None:
             raise FloatingPointError(f"the loss {loss.part} is not finite, so no step was taken")
-        return minimise(problem, start, sample, jacobian.precision, *self._limits(eps))
+        return minimise(problem, start, sample, jacobian.precision, *limits)
 
 
 def _shape(scalar: object) -> tuple[int, ...]:

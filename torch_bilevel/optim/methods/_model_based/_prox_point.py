@@ -14,18 +14,24 @@ from torch_bilevel.optim.core import (
     Closures,
     Evaluation,
     Gradients,
+    Group,
+    Layout,
     RandomState,
     Report,
     gradients_set_aside,
     inner_gradient,
 )
+from torch_bilevel.optim.methods._model_based import _implicit
+from torch_bilevel.optim.methods._model_based._answers import ModelBased
 from torch_bilevel.optim.methods._model_based._bundle import Cut, minimise
-from torch_bilevel.optim.methods._model_based._implicit import FirstCall, Implicit
-from torch_bilevel.optim.methods._model_based._subproblem import Subproblem
+from torch_bilevel.optim.methods._model_based._implicit import FirstCall
+from torch_bilevel.optim.methods._model_based._subproblem import Solution, Subproblem
 from torch_bilevel.optim.solvers import require_double
 
+_RETURNS = "the scalar loss of one batch, computed afresh on every call"
 
-class ProxPoint(Implicit):
+
+class ProxPoint(ModelBased):
     """The stochastic proximal point method, whose step never raises the batch's objective.
 
     With ``f`` the closure's loss, which may be non-smooth::
@@ -59,7 +65,9 @@ class ProxPoint(Implicit):
     """
 
     method_name = "ProxPoint"
-    _closure_returns = "the scalar loss of one batch, computed afresh on every call"
+    couples_blocks = True
+    applies_weight_decay = True  # linearised, with the outer closure
+    _optimizer_wide = _implicit.SOLVER_OPTIONS
 
     def __init__(
         self,
@@ -106,55 +114,63 @@ class ProxPoint(Implicit):
             check_finite=check_finite,
         )
 
+    def check_group(self, group: Group) -> None:
+        super().check_group(group)
+        _implicit.check_solver(group, self.method_name)
+
+    def state_layout(self, group: Group) -> Layout:
+        return super().state_layout(group)._replace(may_fail=True)
+
     def closure_use(self) -> str:
         return "ProxPoint calls the closure again"
 
-    def _differentiate(self, closures: Closures, closure: Closure) -> Evaluation:
-        require_double(closures.params, self._method, ", or use SMD")
+    def _call(self, closures: Closures) -> Evaluation:
+        _implicit.require_closure(closures, self.method_name, _RETURNS)
+        if closures.inner is None or not closures.params:
+            return closures.evaluate()
+        require_double(closures.params, self.method_name, ", or use SMD")
         random_state = RandomState(closures.params)
-        first = self._call_first(closures, closure)
-        first.random_state = random_state
+        first = FirstCall(closures, closures.inner, self.method_name, _RETURNS)
         if isinstance(first.result, Tensor) and first.result.numel() != 1:
             raise TypeError(
                 f"ProxPoint's closure must return a scalar loss, got shape "
                 f"{tuple(first.result.shape)}; reduce it, or give the residuals to ProxLinear"
             )
-        return closures.with_outer(first.result, self._scalar_gradient(first), first)
+        return closures.with_outer(first.result, first.scalar_gradient(), (first, random_state))
 
-    def _solve(self, blocks: list[Block], evaluation: Evaluation) -> Report:
-        first: FirstCall = evaluation.extra
+    def _minimise_model(self, blocks: list[Block], evaluation: Evaluation) -> Report:
+        return _implicit.finish(self, *self._solve(blocks, evaluation), evaluation.loss)
+
+    def _solve(self, blocks: list[Block], evaluation: Evaluation) -> tuple[Subproblem, Solution]:
+        first, random_state = evaluation.extra
+        first.require_own_gradient(evaluation)
         problem, closures = Subproblem.around(blocks), first.closures
 
         def cut(x: Tensor, result: Any, gradients: Gradients) -> Cut:
-            value = closures.minimised_value(self._number(result, closures), gradients, False)
+            value = closures.minimised_value(first.number(result), gradients, False)
             return Cut(x, value, problem.gather(closures.minimised(gradients, False)))
 
         # Without an inner gradient only the outer objective moves, and the loss is not needed.
         start = cut(problem.origin, first.result if evaluation.inner else 0.0, evaluation.inner)
-        self._require_finite_loss(start.value)
+        _implicit.require_finite_loss(start.value)
 
         def sample(x: Tensor) -> Cut | None:
             if not evaluation.inner:
                 return start._replace(x=x)
             problem.move_to(x)
-            found = cut(x, *self._call_again(first))
+            with random_state.replayed(), gradients_set_aside(closures.params):
+                value, gradients = inner_gradient(closures.inner, closures.params, closures.style)
+            if not gradients:
+                raise TypeError(
+                    f"ProxPoint's closure must return {_RETURNS}, with its graph or after "
+                    "backward(); calling it again gave no gradient"
+                )
+            found = cut(x, value, gradients)
             return found if math.isfinite(found.value + found.gradient.norm()) else None
 
         precision = problem.precision
         if isinstance(first.result, Tensor) and first.result.is_floating_point():
             precision = max(precision, torch.finfo(first.result.dtype).eps)
         closures.secure(evaluation.inner)
-        solution = minimise(problem, start, sample, precision, *self._limits(precision))
-        return self._finish(problem, solution, evaluation.loss)
-
-    def _call_again(self, first: FirstCall) -> tuple[Any, Gradients]:
-        closures = first.closures
-        assert first.random_state is not None
-        with first.random_state.replayed(), gradients_set_aside(closures.params):
-            value, gradients = inner_gradient(closures.inner, closures.params, closures.style)
-        if not gradients:
-            raise TypeError(
-                f"ProxPoint's closure must return {self._closure_returns}, with its graph or "
-                "after backward(); calling it again gave no gradient"
-            )
-        return value, gradients
+        limits = _implicit.limits(self, precision)
+        return problem, minimise(problem, start, sample, precision, *limits)

@@ -3,10 +3,7 @@
 import math
 from typing import Any
 
-from torch_bilevel.optim.core import (
-    require_non_negative,
-    require_positive,
-)
+from torch_bilevel.optim.core import require_non_negative, require_positive
 
 
 def weakly_convex_schedule(

@@ -7,7 +7,7 @@ from torch.optim.optimizer import ParamsT
 from torch_bilevel.geometry import Constraint, MirrorMap, Regularizer
 from torch_bilevel.optim.core import Block, Closure, Evaluation
 from torch_bilevel.optim.methods._model_based._answers import ModelBased
-from torch_bilevel.optim.methods._overshoot import Overshoot, is_watched
+from torch_bilevel.optim.methods._overshoot import Overshoot
 
 
 class SMD(ModelBased):
@@ -92,18 +92,11 @@ class SMD(ModelBased):
 
     def _minimise_model(self, blocks: list[Block], evaluation: Evaluation) -> None:
         # An average of long steps may still be a good answer, where a single iterate is not.
-        watched = [b for b in blocks if is_watched(b) and b.group["output"] in ("last", "sampled")]
-        if watched and self.check_finite:
-            with self._overshoot.watching(self, watched, lambda block: block.x):
-                _descend(blocks)
-        else:
-            _descend(blocks)
+        watched = [block for block in blocks if block.group["output"] in ("last", "sampled")]
+        with self._overshoot.watching(self, watched, lambda block: block.x):
+            for block in blocks:
+                block.move_to(block.mirror_step(block.gradient(), block.step_size))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._overshoot = Overshoot()
         super().__setstate__(state)
-
-
-def _descend(blocks: list[Block]) -> None:
-    for block in blocks:
-        block.move_to(block.mirror_step(block.gradient(), block.step_size))

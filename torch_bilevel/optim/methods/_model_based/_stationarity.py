@@ -9,16 +9,16 @@ from torch.optim.optimizer import ParamsT
 from torch_bilevel.geometry import Constraint, MirrorMap, Regularizer
 from torch_bilevel.optim.core import (
     GEOMETRY,
+    Block,
     Closure,
-    Gradients,
+    Closures,
+    Evaluation,
     Group,
     left_as_found,
     params_of,
     require_positive,
 )
-from torch_bilevel.optim.methods._model_based._implicit import FirstCall
 from torch_bilevel.optim.methods._model_based._prox_point import ProxPoint
-from torch_bilevel.optim.methods._model_based._subproblem import Solution, Subproblem
 
 
 def stationarity(
@@ -97,20 +97,18 @@ def _objective_of(group: Group) -> Group:
 class _Probe(ProxPoint):
     """Finds the proximal point, and keeps its divergence before it is rounded to the parameters."""
 
+    method_name = "stationarity"
     measure: float | None = None
 
-    @property
-    def _method(self) -> str:
-        return "stationarity"
+    def evaluate_step(self, closures: Closures) -> Evaluation:
+        evaluation = super().evaluate_step(closures)
+        if evaluation.inner:  # a step would leave an unused group alone, but its regularizer counts
+            unused = [p for p in closures.params if p not in evaluation.inner]
+            evaluation.inner.update({p: torch.zeros_like(p) for p in unused})
+        return evaluation
 
-    def _scalar_gradient(self, first: FirstCall) -> Gradients:
-        gradients = super()._scalar_gradient(first)
-        if gradients:  # a step would leave an unused group alone, but its regularizer counts
-            unused = [p for p in first.closures.params if p not in gradients]
-            gradients.update({p: torch.zeros_like(p) for p in unused})
-        return gradients
-
-    def _finish(self, problem: Subproblem, solution: Solution, loss: Any) -> None:
+    def _minimise_model(self, blocks: list[Block], evaluation: Evaluation) -> None:
+        problem, solution = self._solve(blocks, evaluation)
         if solution.cut_short:
             warnings.warn(
                 f"stationarity reached max_iterations with a gap of {solution.gap:.3g}, so the "

@@ -11,11 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bilevel.optim.core import (
-    Block,
-    Gradients,
-    working_dtype,
-)
+from torch_bilevel.optim.core import Block, Gradients, working_dtype
 
 # The relative size of a finite difference of the prox.
 _NUDGE = 1e-7
