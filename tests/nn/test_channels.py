@@ -167,6 +167,34 @@ def test_modes_and_frozen_layers_carry_over(context):
     assert flags[0] == flags[1]
 
 
+class Chunked(nn.Module):
+    """A detector's block, which splits a feature map and joins the parts again."""
+
+    def __init__(self):
+        super().__init__()
+        self.before, self.branch, self.after = stage(2, 8), stage(4, 4), stage(12, 6)
+        self.head = nn.Conv2d(6, 5, 1)
+
+    def forward(self, x):
+        left, right = self.before(x).chunk(2, 1)
+        return self.head(self.after(torch.cat([left, right, right + self.branch(right)], 1)))
+
+
+def test_the_halves_of_a_chunk_shrink_alike():
+    model = kill_odd_channels(trained(Chunked()))
+    smaller = tb.nn.remove_dead_channels(model, IMAGES)
+    assert smaller.after[0].weight.shape[:2] == (3, 6)
+    torch.testing.assert_close(smaller(IMAGES), model(IMAGES))
+
+
+def test_finding_nothing_says_why():
+    model = nn.Sequential(nn.Flatten(), nn.Linear(72, 8), nn.LayerNorm(8), nn.Linear(8, 4))
+    with pytest.warns(UserWarning, match="1.weight, since layer_norm.*3.weight, since.*outputs"):
+        assert tb.nn.coupled_channels(model, IMAGES) == []
+    with pytest.warns(UserWarning, match="none is all zeros"):
+        tb.nn.remove_dead_channels(Residual(), IMAGES)
+
+
 def test_bad_inputs_are_named():
     with pytest.raises(RuntimeError, match="example_inputs"):
         tb.nn.coupled_channels(Residual(), torch.ones(3))

@@ -4,8 +4,6 @@ import errno
 import hashlib
 import json
 import os
-import shutil
-import uuid
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +11,7 @@ import safetensors
 import safetensors.numpy
 from numpy.typing import NDArray
 
+from torch_bilevel._atomic import write_atomically
 from torch_bilevel.text.reading import DataError
 
 FORMAT = 2
@@ -45,24 +44,11 @@ def check_destination(path: str | os.PathLike[str]) -> Path:
 def write(
     path: str | os.PathLike[str], description: dict[str, Any], arrays: dict[str, NDArray[Any]]
 ) -> None:
-    target = check_destination(path)
+    check_destination(path)
     description = {"format": FORMAT, **description}
     signed = json.dumps({**description, "sha256": _checksum(description, arrays)})
     content = safetensors.numpy.save(arrays, metadata={_KEY: signed})
-    target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("xb") as file:
-            if target.exists():
-                shutil.copymode(target, draft)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from error
-    finally:
-        draft.unlink(missing_ok=True)
+    write_atomically(path, content)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
