@@ -46,7 +46,7 @@ class Trace(TorchDispatchMode):
     """What one call of a model shows. The number 0 stands for a channel of no layer."""
 
     def __init__(self, model: nn.Module, inputs: Any) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self.axes: dict[Axis, Tensor] = {}
         self.size = 1
         self.joined: list[Tensor] = []  # pairs of numbers, as two rows

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 from torch.utils.hooks import RemovableHandle
 
+from torch_bilevel.integrations import _targets
 from torch_bilevel.optim import BilevelOptimizer
 
 
@@ -39,6 +40,14 @@ def refuse_closure_users(optimizers: list[BilevelOptimizer], obstacle: str) -> N
             raise ValueError(f"{use}, but {obstacle}, or use a method that needs only a gradient")
 
 
+def describe_run(optimizers: list[BilevelOptimizer], model: nn.Module, steps: float | None) -> None:
+    _targets.introduce(optimizers, model)
+    if steps is not None and 0 < steps < math.inf:
+        for optimizer in optimizers:
+            optimizer.expect_steps(int(steps))
+        _targets.warn_if_too_few(optimizers, int(steps))
+
+
 class ModeKeeper:
     """Holds the working iterate in the model for training steps, and the answer for all else.
 
@@ -57,14 +66,14 @@ class ModeKeeper:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.optimizers, self.stepping, self._hooks = [], state["stepping"], []
 
-    def begin(self, optimizers: Iterable[Any], total_steps: float | None = None) -> None:
+    def begin(
+        self, optimizers: Iterable[Any], model: nn.Module, total_steps: float | None = None
+    ) -> None:
         """Take charge of a fit's optimizers, once any checkpoint has been loaded."""
         self.optimizers = ours(optimizers)
         if not self.optimizers:
             warnings.warn("BilevelCallback found no torch_bilevel optimizer", stacklevel=2)
-        if total_steps is not None and 0 < total_steps < math.inf:
-            for optimizer in self.optimizers:
-                optimizer.expect_steps(int(total_steps))
+        describe_run(self.optimizers, model, total_steps)
 
     def watch(self, model: nn.Module) -> None:
         """Make the model's ``state_dict()`` hold the answer, whoever asks for it between steps."""

@@ -1,12 +1,14 @@
 """The callback for skorch's ``NeuralNet``."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from skorch.callbacks import Callback, GradientNormClipping
+from skorch.callbacks import Callback, EarlyStopping, GradientNormClipping
 from torch import Tensor
 
+from torch_bilevel.integrations import _targets
 from torch_bilevel.integrations._common import ModeKeeper, diagnostics, refuse_closure_users, unwrap
 
 __all__ = ["BilevelCallback"]
@@ -17,7 +19,8 @@ class BilevelCallback(Callback):
 
     It also records the answer's ``diagnostics()`` in each epoch's history, and refuses a method
     that needs the whole loss under ``GradientNormClipping``. Its place among the callbacks does
-    not matter.
+    not matter. Under ``IRAdamW``'s sparsity target, only epochs at the target compete for best,
+    and early stopping waits for it.
 
     Args:
         outer: A function from the module to the outer objective. It takes the place of an outer
@@ -57,10 +60,13 @@ class BilevelCallback(Callback):
     def on_epoch_begin(self, net: Any, *_: Any, **__: Any) -> None:
         if not self.begun_:  # only now is LoadInitState sure to have run
             self._begin(net)
+        if _targets.are_ramping(self.modes_.optimizers):
+            for _name, callback in net.callbacks_:
+                _forget_best(callback)
 
     def _begin(self, net: Any) -> None:
         self.begun_ = True
-        self.modes_.begin(getattr(net, f"{name}_") for name in net._optimizers)
+        self.modes_.begin([getattr(net, f"{name}_") for name in net._optimizers], net.module_)
         for _, callback in net.callbacks_:
             if isinstance(callback, GradientNormClipping) and callback.gradient_clip_value:
                 refuse_closure_users(
@@ -103,3 +109,13 @@ class BilevelCallback(Callback):
         if not self.begun_:
             self._begin(net)
         self.modes_.show_answer()  # Ctrl-C ends a fit in mid-epoch
+        _targets.warn_if_short(self.modes_.optimizers)
+
+
+def _forget_best(callback: Any) -> None:
+    if (lower_is_better := getattr(callback, "lower_is_better", None)) is not None:
+        worst = math.inf if lower_is_better else -math.inf
+        if isinstance(callback, EarlyStopping):
+            callback.misses_, callback.dynamic_threshold_ = 0, worst
+        elif hasattr(callback, "best_score_"):  # a score, which Checkpoint monitors
+            callback.best_score_ = worst

@@ -4,6 +4,7 @@ from typing import Any
 
 from transformers import Trainer, TrainerCallback
 
+from torch_bilevel.integrations import _targets
 from torch_bilevel.integrations._common import ModeKeeper, diagnostics, refuse_closure_users
 
 __all__ = ["BilevelCallback"]
@@ -13,7 +14,8 @@ class BilevelCallback(TrainerCallback):
     """Makes transformers save and finish with the method's answer, and logs ``diagnostics()``.
 
     Add it with ``trainer.add_callback(BilevelCallback(trainer))``. It refuses a method that needs a
-    closure, since the trainer passes none.
+    closure, since the trainer passes none. Under ``IRAdamW``'s sparsity target, only checkpoints
+    at the target compete for best, and early stopping waits for it.
 
     Args:
         trainer: The trainer, among whose callbacks this one moves ahead of the loggers.
@@ -33,7 +35,7 @@ class BilevelCallback(TrainerCallback):
             raise ValueError("this BilevelCallback was made for another trainer")
         # A new list, since the handler is going through the old one.
         handler.callbacks = sorted(handler.callbacks, key=lambda callback: callback is not self)
-        self._modes.begin([objects["optimizer"]], self._trainer.state.max_steps)
+        self._modes.begin([objects["optimizer"]], objects["model"], self._trainer.state.max_steps)
         refuse_closure_users(
             self._modes.optimizers,
             "transformers' Trainer passes no closure. Write the loop yourself",
@@ -41,8 +43,10 @@ class BilevelCallback(TrainerCallback):
         self._modes.show_answer()  # a resumed run may have no step left
         self._modes.watch(objects["model"])  # no callback is told before a checkpoint is written
 
-    def on_step_begin(self, *_: Any, **__: Any) -> None:
+    def on_step_begin(self, args: Any, state: Any, *_: Any, **__: Any) -> None:
         self._modes.start_step()
+        if state.best_metric is not None and _targets.are_ramping(self._modes.optimizers):
+            state.best_metric = state.best_global_step = state.best_model_checkpoint = None
 
     def on_step_end(self, *_: Any, **__: Any) -> None:
         self._modes.stepping = False
@@ -54,6 +58,7 @@ class BilevelCallback(TrainerCallback):
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
         self._modes.unwatch()
+        _targets.warn_if_short(self._modes.optimizers)
 
     def on_log(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
         if self.log_diagnostics and "loss" in objects["logs"]:

@@ -75,8 +75,8 @@ class IRAdamW(BilevelOptimizer):
             ``"channels"`` zeroes that share of each layer's output channels or attention heads.
         flops: A target in place of ``sparsity``: channels and heads go until this share of the
             model's multiply-adds is left. It needs ``example_inputs``.
-        total_steps: The number of calls of ``step()`` in the run. If it is None, the framework
-            callbacks fill it in.
+        total_steps: The number of calls of ``step()`` in the run. If it is None, the callbacks for
+            Lightning and transformers fill it in.
         keep_zeros: Whether the zeros that the parameters start with stay the very same.
         model: The model, when ``params`` are your own groups.
         exclude: What stays dense: names, patterns such as ``"*.attention"``, modules, or their
@@ -194,8 +194,7 @@ class IRAdamW(BilevelOptimizer):
     @property
     def at_target(self) -> bool:
         """Whether the model's weights meet the target now. Under FSDP2, every rank must ask."""
-        flops = self.param_groups[0].get(FLOPS)
-        return _progress.are_met(self._find_targets(), flops, self._network.costs)
+        return self._meets_target(exactly=False)
 
     @property
     def ramping(self) -> bool:
@@ -212,6 +211,8 @@ class IRAdamW(BilevelOptimizer):
         from the target, the more accuracy that costs. Further steps stay at the target.
         """
         self.settle_groups(freezing=True)
+        if not self.ramping and self._meets_target(exactly=True):
+            return
         with torch.inference_mode(False), torch.no_grad():
             for group in self.param_groups:
                 _options.check_target(group)
@@ -236,6 +237,10 @@ class IRAdamW(BilevelOptimizer):
         """Learn what the parameters are, unless a model was given. Callbacks call this."""
         if not self._network.is_given:
             self._network.learn(model)
+
+    def _meets_target(self, exactly: bool) -> bool:
+        flops = self.param_groups[0].get(FLOPS)
+        return _progress.are_met(self._find_targets(), flops, self._network.costs, exactly)
 
     def _steps_taken(self) -> int:
         return int(max(group["step"] for group in self.param_groups))

@@ -123,10 +123,10 @@ class Network:
             others = roles.keys() - set(params)
             frozen = [p for p in names if p in others and not p.requires_grad]
             self.frozen = {names[p]: p.numel() for p in frozen if roles[p].is_weight}
-        given = []
+        given: list[str] = []
         for group in groups:
             own = dict(zip(group["params"], group.get("param_names", ()), strict=False))
-            given += [names.get(p, own.get(p, "")) for p in group["params"]]
+            given += [names.get(p) or own.get(p, "") for p in group["params"]]
         found = []
         for place, (p, guess) in enumerate(zip(params, guess_roles(params, given), strict=True)):
             new = Known(given[place], tuple(p.shape), guess, is_guessed=True)

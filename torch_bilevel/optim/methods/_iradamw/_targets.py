@@ -95,13 +95,14 @@ class _Entry(NamedTuple):
 def find_targets(groups: list[Group], states: Mapping[Tensor, State], network: Network) -> Targets:
     known, entries = iter(network.known(groups)), []
     for number, group in enumerate(groups):
-        for index, (p, each) in enumerate(zip(group["params"], known, strict=False)):
-            label = repr(each.name) if each.name else f"parameter {index} of group {number}"
-            entries.append(_Entry(p, group, each, label))
+        for index, (p, facts) in enumerate(zip(group["params"], known, strict=False)):
+            label = repr(facts.name) if facts.name else f"parameter {index} of group {number}"
+            entries.append(_Entry(p, group, facts, label))
     asked = [each for each in entries if wants_zeros(each.group) and not each.known.is_excluded]
     unfit = {each.label: _FLAT for each in asked if _is_flattened(each.param)}
     is_flattened = bool(unfit)
-    weights = _weights(asked, states, network.is_given, unfit)
+    has_layers = any(each.known.role.is_weight for each in entries)
+    weights = _weights(asked, states, network.is_given, has_layers, unfit)
 
     frozen = {each.label: each.param.numel() for each in weights if not each.param.requires_grad}
     frozen |= {repr(name): size for name, size in network.frozen.items()} if asked else {}
@@ -146,7 +147,11 @@ def _is_flattened(p: Tensor) -> bool:
 
 
 def _weights(
-    asked: list[_Entry], states: Mapping[Tensor, State], is_given: bool, unfit: dict[str, str]
+    asked: list[_Entry],
+    states: Mapping[Tensor, State],
+    is_given: bool,
+    has_layers: bool,
+    unfit: dict[str, str],
 ) -> list[_Entry]:
     """The layers' weights, and the other matrices that the user must have meant."""
     matrices = [each for each in asked if each.param.dim() > 1 and each.param.numel()]
@@ -157,7 +162,7 @@ def _weights(
         # A run that was saved by 0.2.0 goes on as it began.
         has_begun = p in states and states[p].get("began", NOT_BEGUN) != NOT_BEGUN
         goes_on = has_begun and not is_given and not each.group["keep_zeros"]
-        has_own_goal = each.goal not in goals and (bool(goals) or not is_given)
+        has_own_goal = each.goal not in goals and (has_layers or not is_given)
         if role.is_weight or has_own_goal or goes_on:
             weights.append(each)
         elif role.is_unknown:
