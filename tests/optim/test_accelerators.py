@@ -25,7 +25,7 @@ class Counter(TorchDispatchMode):
             return False if args[0].dtype == torch.bool else 1
         if op is torch.ops.aten._to_copy.default and str(kwargs.get("device")) == "cpu":
             self.syncs += args[0].is_meta
-            return torch.zeros(args[0].shape, dtype=kwargs.get("dtype") or args[0].dtype)
+            return torch.ones(args[0].shape, dtype=kwargs.get("dtype") or args[0].dtype)
         result = op(*args, **kwargs)
         for each in result if isinstance(result, list) else [result]:
             if torch.is_tensor(each) and each.is_meta and each.dtype == torch.float64:

@@ -23,9 +23,14 @@ from torch_bilevel.optim.core._closures import separate_gradient as separate_gra
 from torch_bilevel.optim.core._closures import standing_gradients as standing_gradients
 from torch_bilevel.optim.core._closures import uncompiled as uncompiled
 from torch_bilevel.optim.core._closures import value_of as value_of
+from torch_bilevel.optim.core._diagnostics import count_nonzero as count_nonzero
+from torch_bilevel.optim.core._distributed import cuts_of as cuts_of
 from torch_bilevel.optim.core._distributed import is_sharded as is_sharded
 from torch_bilevel.optim.core._distributed import local as local
 from torch_bilevel.optim.core._distributed import mean_gradients as mean_gradients
+from torch_bilevel.optim.core._distributed import stacked as stacked
+from torch_bilevel.optim.core._distributed import sum_along as sum_along
+from torch_bilevel.optim.core._distributed import sum_by_parameter as sum_by_parameter
 from torch_bilevel.optim.core._distributed import sum_over_shards as sum_over_shards
 from torch_bilevel.optim.core._distributed import whole as whole
 from torch_bilevel.optim.core._kernels import checksum as checksum
@@ -56,5 +61,6 @@ from torch_bilevel.optim.core._options import require_non_negative as require_no
 from torch_bilevel.optim.core._options import require_positive as require_positive
 from torch_bilevel.optim.core._watch import exact_checksum as exact_checksum
 from torch_bilevel.optim.core._watch import is_as_written as is_as_written
+from torch_bilevel.optim.core._watch import same_bytes as same_bytes
 from torch_bilevel.optim.core._watch import take_in as take_in
 from torch_bilevel.optim.core._watch import write_around_edits as write_around_edits

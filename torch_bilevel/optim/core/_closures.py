@@ -455,22 +455,24 @@ def all_clear(finite: list[Tensor], zero: list[Tensor], params: list[Tensor]) ->
 
     True is certain. False may also mean that a sum of finite entries overflowed.
     """
-    sums, rest = [], []
+    sums, kinds = [], dict[tuple[torch.device, torch.dtype], list[Tensor]]()
     for each in finite:
         each = entries(each) if is_plain(each) else local(each)
-        if each.element_size() < 4:
-            sums.append(
-                (each if each.element_size() == 2 else each.float()).sum(dtype=torch.float32)
-            )
-        elif len(finite) <= _FEW or is_large_on_cpu(each):
-            sums.append(each.sum())
-        else:
-            rest.append(each)
-    sums += torch._foreach_norm(rest) if rest else []
+        each = each.float() if each.element_size() < 2 else each
+        if len(finite) <= _FEW or is_large_on_cpu(each):
+            sums.append(each.sum(dtype=_at_least_single(each.dtype)))
+        elif each.numel():
+            kinds.setdefault((each.device, each.dtype), []).append(each)
+    for (_, dtype), alike in kinds.items():
+        sums += torch._foreach_norm(alike, 2, dtype=_at_least_single(dtype))
     total = _total(sums) if sums else torch.zeros((), device=params[0].device)
     if zero:
         total = total / (_total(zero).to(total.device) == 0)  # finite only if both parts hold
     return math.isfinite(sum_over_shards(total, params).item())
+
+
+def _at_least_single(dtype: torch.dtype) -> torch.dtype:
+    return torch.float32 if dtype.itemsize < 4 else dtype
 
 
 def _total(numbers: list[Tensor]) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_bilevel.optim.core._block import join
 from torch_bilevel.optim.core._closures import Gradients, entries
-from torch_bilevel.optim.core._distributed import whole
+from torch_bilevel.optim.core._distributed import local, sum_by_parameter, whole
 from torch_bilevel.optim.core._layout import (
     Group,
     State,
@@ -47,12 +47,16 @@ def figures(
     for position, name in enumerate(("schedule/lr", "schedule/outer_weight")):
         for number, schedule in enumerate(schedules):
             report[f"{name}_{number}" if number else name] = schedule[position]
-    report["weights/nonzero"] = float(sum(map(_count_nonzero, params_of(groups))))
+    report["weights/nonzero"] = float(sum(count_nonzero(params_of(groups))))
     return report | (latest.report or {})
 
 
-def _count_nonzero(param: Tensor) -> int:
-    values = whole(param.detach())
+def count_nonzero(params: list[Tensor]) -> list[int]:
+    """Each parameter's non-zeros. If any is sharded, every rank must call this."""
+    return sum_by_parameter(params, [_count_own(local(p)) for p in params])
+
+
+def _count_own(values: Tensor) -> Tensor:
     if values.is_quantized:
         values = values.dequantize()
     elif values.is_mkldnn:
@@ -61,10 +65,10 @@ def _count_nonzero(param: Tensor) -> int:
         values = (values.coalesce() if values.is_sparse else values).values()
     # torch has few operations for its small and unsigned types, and none for the packed ones.
     with suppress(RuntimeError):
-        return int(values.count_nonzero())
+        return values.count_nonzero()
     with suppress(RuntimeError):
-        return int(values.float().count_nonzero())
-    return int(values.reshape(-1, 1).view(torch.uint8).any(1).sum())
+        return values.float().count_nonzero()
+    return values.reshape(-1, 1).view(torch.uint8).any(1).sum()
 
 
 def regularizer_value(group: Group, states: Mapping[Tensor, State]) -> float:
@@ -75,10 +79,13 @@ def regularizer_value(group: Group, states: Mapping[Tensor, State]) -> float:
     ]
     if regularizer is None or not params:
         return 0.0
-    tensors = [whole(p).to(measuring_dtype(p, group)) for p in params]
+    # Sharded parameters have elementwise geometry, so the shards' values add up.
+    tensors = (local(p).to(measuring_dtype(p, group)) for p in params)
     if spans_tensors(regularizer):
-        tensors = [join(tensors)]
-    return sum(float(regularizer(each)) for each in tensors)
+        return float(regularizer(join(list(tensors))))
+    values = [regularizer(x) if x.numel() else x.sum() for x in tensors]
+    numbers = [torch.as_tensor(v, device=p.device) for v, p in zip(values, params, strict=True)]
+    return float(sum(sum_by_parameter(params, [each.reshape(()) for each in numbers])))
 
 
 def require_finite(

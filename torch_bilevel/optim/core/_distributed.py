@@ -2,7 +2,7 @@
 
 import gc
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -38,15 +38,57 @@ def whole(tensor: Any) -> Tensor:
     return full
 
 
+def cuts_of(param: Any) -> dict[int, int]:
+    """Each axis of the mesh that cuts a parameter, with the dimension that it cuts."""
+    placements = param.placements if is_sharded(param) else ()
+    return {axis: each.dim for axis, each in enumerate(placements) if hasattr(each, "dim")}
+
+
+def sum_along(value: Tensor, mesh: Any, axes: Sequence[int]) -> Tensor:
+    """The sum of a tensor over some axes of a mesh. It comes back on the device that it left."""
+    if not axes:
+        return value
+    # Under CPU offload the shards are on the host, where NCCL cannot reduce.
+    total = value.to(mesh.device_type if value.is_cpu else value.device, copy=True)
+    for axis in axes:
+        distributed.all_reduce(total, group=mesh.get_group(axis))
+    return total.to(value.device)
+
+
 def sum_over_shards(value: Tensor, params: Iterable[Any]) -> Tensor:
     """The sum of a tensor over the ranks that share these parameters, if they are sharded."""
-    if not has_peers():
-        return value
-    mesh = next((p.device_mesh for p in params if is_sharded(p)), None)
-    for ranks in () if mesh is None else mesh.get_all_groups():
-        value = value.clone()
-        distributed.all_reduce(value, group=ranks)
-    return value
+    meshes = [p.device_mesh for p in params if is_sharded(p)] if has_peers() else []
+    mesh = max(meshes, key=lambda each: each.ndim, default=None)
+    return value if mesh is None else sum_along(value, mesh, range(mesh.ndim))
+
+
+def sum_by_parameter(params: Sequence[Any], parts: Sequence[Tensor | int]) -> list[Any]:
+    """For each parameter, the sum over its shards of a number that each rank has for its own.
+
+    It takes one wait and one reduction for each way of sharding, however many they are.
+    """
+    kinds: dict[tuple[Any, ...], list[int]] = {}
+    for place, (p, part) in enumerate(zip(params, parts, strict=True)):
+        mesh = p.device_mesh if is_sharded(p) else None
+        dtype = part.dtype if isinstance(part, Tensor) else torch.int64
+        kinds.setdefault((mesh, tuple(cuts_of(p)), local(p).device, dtype), []).append(place)
+    sums: dict[int, Any] = {}
+    for (mesh, axes, device, dtype), places in kinds.items():
+        own = stacked([parts[place] for place in places], dtype, device)
+        sums.update(zip(places, sum_along(own, mesh, axes).tolist(), strict=True))
+    return [sums[place] for place in range(len(params))]
+
+
+def stacked(numbers: Sequence[Tensor | float], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Numbers and tensors of one entry as a vector on a device, with no wait for it."""
+    return torch.stack(
+        [
+            each.to(device)
+            if isinstance(each, Tensor)
+            else torch.full((), each, dtype=dtype, device=device)
+            for each in numbers
+        ]
+    ).to(dtype)
 
 
 def laid_out_like(gradient: Any, param: Any) -> Tensor:

@@ -67,11 +67,12 @@ class Layout(NamedTuple):
     answer: str | None = None
     """The buffer that ``eval()`` shows, or None if the answer is the last iterate."""
 
-    on_edit: Literal["restart", "adopt", "ignore"] = "restart"
+    on_edit: Literal["restart", "adopt", "ignore", "own"] = "restart"
     """What follows when the user changes the weights between steps. ``"restart"`` starts afresh
     from them. ``"adopt"`` calls ``adopt_edit`` if only some entries were set, under elementwise
     geometry. ``"ignore"`` suits state that does not depend on the weights, such as momentum, and
-    saves the copy of them that the other two compare with."""
+    saves the copy of them that the other two compare with. ``"own"`` leaves it all to the method,
+    which must also bring the master copy of a half-precision weight in line."""
 
     tied_to_geometry: bool = True
     """Whether the state must start afresh when a group's geometry is replaced."""
@@ -88,7 +89,7 @@ class Layout(NamedTuple):
     @property
     def is_watched(self) -> bool:
         """Whether the weights are compared with those that the last step wrote."""
-        return self.on_edit != "ignore" or self.answer is not None
+        return self.on_edit in ("restart", "adopt") or self.answer is not None
 
 
 def parts_of(group: Group) -> list[Part]:

@@ -214,7 +214,7 @@ class BilevelOptimizer(Optimizer):
 
         Raises:
             FloatingPointError: If a gradient is not finite. Nothing has changed.
-            RuntimeError: In eval mode.
+            RuntimeError: In eval mode, or while a CUDA graph is being captured.
         """
         if torch.compiler.is_compiling():  # the schedules' changing floats would recompile it
             return _closures.uncompiled(self._step, closure, outer_closure)
@@ -224,6 +224,11 @@ class BilevelOptimizer(Optimizer):
         return self._step(closure, outer_closure)
 
     def _step(self, closure: Closure | None, outer_closure: Closure | None) -> Any:
+        if torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
+            raise RuntimeError(
+                f"{self.method_name}'s step() cannot be captured in a CUDA graph: every replay "
+                "would reuse this step's schedules. Capture only the forward and backward passes"
+            )
         layouts = self._groups.settle(self)
         closures = self._gather_closures(closure, outer_closure, layouts)
         evaluation = self.evaluate_step(closures)

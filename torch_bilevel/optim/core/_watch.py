@@ -183,6 +183,8 @@ class Watch:
 
     def _suspects_in(self, method: Owner, group: Group, layout: Layout) -> list[Tensor]:
         """Those on the host are cleared at once."""
+        if layout.on_edit == "own":
+            return []
         checksums, deferred = self.checksums, self.deferred
         for p in group["params"] if checksums else ():
             if p in checksums and checksums[p] != checksum(p):
@@ -409,5 +411,4 @@ def take_in(param: Tensor, written: Tensor) -> None:
     if copy.dtype == weights.dtype:
         copy.copy_(weights)
     else:
-        rounded, precise = copy.to(weights.dtype).to(copy.dtype), weights.to(copy.dtype)
-        copy.copy_(torch.where(rounded == precise, copy, precise))
+        torch.where(copy.to(weights.dtype) == weights, copy, weights.to(copy.dtype), out=copy)
