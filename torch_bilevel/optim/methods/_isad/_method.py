@@ -21,12 +21,10 @@ from torch_bilevel.optim.core import (
     params_of,
     self_contained_gradient,
 )
-from torch_bilevel.optim.methods._isad import _balance, _checks, _penalty, _state
-from torch_bilevel.optim.methods._isad._general import GeneralUpdate
+from torch_bilevel.optim.methods._isad import _checks, _penalty, _state
+from torch_bilevel.optim.methods._isad._general import GeneralUpdate, Replay
 from torch_bilevel.optim.methods._isad._operators import Matvec, OperatorCache
-from torch_bilevel.optim.methods._isad._pooling import Mean
-from torch_bilevel.optim.methods._isad._replay import Replay
-from torch_bilevel.optim.methods._isad._sampling import Sampler, Source
+from torch_bilevel.optim.methods._isad._sampling import Mean, Sampler, Source
 from torch_bilevel.optim.methods._isad._state import Splitting
 from torch_bilevel.optim.methods._isad._vector import JoinedBlocks, NoOperatorTerm, OperatorTerm
 from torch_bilevel.optim.solvers import require_double
@@ -154,7 +152,7 @@ class ISAD(BilevelOptimizer):
             state, coupling, sigma = self._sample(vector)
             secant = self._alternate(state, coupling, gradient, replay)
             if self._rule == "balanced":
-                _balance.rebalance(state, coupling)
+                _penalty.rebalance(state, coupling)
         rule, slack = group["penalty_rule"], float(group["penalty_slack"])
         if rule == "bounded":
             state.beta = _penalty.bounded_oracle(state.beta, sigma, 1 / blocks[0].step_size, slack)
@@ -186,7 +184,7 @@ class ISAD(BilevelOptimizer):
                 f"the update is not finite, so the step was not taken. {self.divergence_advice}"
             )
         if self._rule == "balanced":
-            _balance.tally(state, image + shift, earlier_y)
+            _penalty.tally(state, image + shift, earlier_y)
         return secant
 
     def _move_x(

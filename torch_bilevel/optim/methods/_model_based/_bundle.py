@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_bilevel.optim.methods._model_based._dual import Dual
 from torch_bilevel.optim.methods._model_based._jacobian import DOUBLE, Jacobian, as_array
-from torch_bilevel.optim.methods._model_based._losses import Largest, Squared
+from torch_bilevel.optim.methods._model_based._residual_losses import Largest, Squared
 from torch_bilevel.optim.methods._model_based._subproblem import Solution, Subproblem
 from torch_bilevel.optim.solvers import Array
 

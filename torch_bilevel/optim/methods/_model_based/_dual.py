@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_bilevel.geometry import Bracket
 from torch_bilevel.optim.methods._model_based._jacobian import DOUBLE, Jacobian
-from torch_bilevel.optim.methods._model_based._losses import Loss, Rows
+from torch_bilevel.optim.methods._model_based._residual_losses import Loss, Rows
 from torch_bilevel.optim.methods._model_based._subproblem import Solution, Subproblem
 from torch_bilevel.optim.solvers import RIDGE, Array, made_definite
 

@@ -32,11 +32,16 @@ from torch_bilevel.optim.methods._model_based._answers import ModelBased
 from torch_bilevel.optim.methods._model_based._bundle import Cut, minimise
 from torch_bilevel.optim.methods._model_based._dual import Dual
 from torch_bilevel.optim.methods._model_based._implicit import FirstCall
-from torch_bilevel.optim.methods._model_based._jacobian import GraphJacobian, Jacobian, as_array
-from torch_bilevel.optim.methods._model_based._losses import Loss
-from torch_bilevel.optim.methods._model_based._ranks import Share, SpreadJacobian
+from torch_bilevel.optim.methods._model_based._jacobian import (
+    GraphJacobian,
+    Jacobian,
+    Share,
+    SpreadJacobian,
+    as_array,
+)
 from torch_bilevel.optim.methods._model_based._residual_losses import (
     NAMES,
+    Loss,
     ResidualLoss,
     Sampled,
     loss_on,
