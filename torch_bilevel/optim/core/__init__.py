@@ -18,7 +18,6 @@ from torch_bilevel.optim.core._closures import has_graph as has_graph
 from torch_bilevel.optim.core._closures import inner_gradient as inner_gradient
 from torch_bilevel.optim.core._closures import is_reentrant as is_reentrant
 from torch_bilevel.optim.core._closures import left_as_found as left_as_found
-from torch_bilevel.optim.core._closures import self_contained_gradient as self_contained_gradient
 from torch_bilevel.optim.core._closures import separate_gradient as separate_gradient
 from torch_bilevel.optim.core._closures import standing_gradients as standing_gradients
 from torch_bilevel.optim.core._closures import uncompiled as uncompiled

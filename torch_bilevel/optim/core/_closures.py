@@ -79,6 +79,22 @@ class Closures:
         """Call each closure once."""
         return self.with_outer(*inner_gradient(self.inner, self.params, self.style))
 
+    def own_gradient(self, user: str) -> tuple[Any, Gradients]:
+        """Call the inner closure for a ``user`` that needs the gradient of the loss it gets."""
+        before = standing_gradients(self.params)
+        with first_arrivals(self.params) as carried:
+            loss, gradients = inner_gradient(self.inner, self.params, self.style)
+        if loss is None:
+            raise TypeError(f"{user} needs the closure to return the loss, and it returned None")
+        if gradients and not carried and all(g is before.get(p) for p, g in gradients.items()):
+            raise TypeError(f"{user} needs a closure that computes the loss; this one recalls it")
+        if self.style != "value" and any(grad is not None for grad in carried.values()):
+            raise RuntimeError(
+                f"{user} needs the closure to cover the whole batch, but it added to a standing "
+                "gradient: do not accumulate gradients, and call zero_grad() before backward()"
+            )
+        return loss, self.secure(gradients)
+
     def with_outer(self, loss: Any, inner: Gradients, extra: Any = None) -> Evaluation:
         """Complete an evaluation of the inner level by calling the outer closure."""
         if self.outer is None:
@@ -89,10 +105,11 @@ class Closures:
             outer = mean_gradients(self.replicas, self.params, outer)
         return Evaluation(loss, inner, value, outer, extra)
 
-    def secure(self, gradients: Gradients) -> None:
+    def secure(self, gradients: Gradients) -> Gradients:
         """Keep gradients through another backward pass: under DDP they are views of its buckets."""
         for p in gradients if self.replicas is not None else ():
             p.grad = gradients[p] = gradients[p].clone()
+        return gradients
 
     def mean_over_ranks(self, value: float) -> float:
         """Average a number over the ranks of DDP, as gradients are."""
@@ -299,25 +316,6 @@ def first_arrivals(params: Iterable[Tensor]) -> Iterator[dict[Tensor, Tensor | N
     finally:
         for hook in hooks:
             hook.remove()
-
-
-def self_contained_gradient(
-    closure: Closure, params: list[Tensor], style: str, user: str
-) -> tuple[Any, Gradients]:
-    """``inner_gradient`` for a ``user`` that needs the gradient of the very loss it gets."""
-    before = standing_gradients(params)
-    with first_arrivals(params) as carried:
-        loss, gradients = inner_gradient(closure, params, style)
-    if loss is None:
-        raise TypeError(f"{user} needs the closure to return the loss, and it returned None")
-    if gradients and not carried and all(g is before.get(p) for p, g in gradients.items()):
-        raise TypeError(f"{user} needs a closure that computes the loss, not one that recalls it")
-    if style != "value" and any(grad is not None for grad in carried.values()):
-        raise RuntimeError(
-            f"{user} needs the closure to cover the whole batch, but it added to a standing "
-            "gradient: do not accumulate gradients, and call zero_grad() before or in the closure"
-        )
-    return loss, gradients
 
 
 def value_of(closure: Closure, params: list[Tensor]) -> float:

@@ -2,7 +2,7 @@
 
 import gc
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -108,11 +108,19 @@ class Peers:
 
     def partition(self, optimizer: Optimizer) -> Any:
         """The ``ZeroRedundancyOptimizer`` that gave it a share of the parameters, or None."""
-        return self._look_up("partition", _find_partition, optimizer)
+        if "partition" not in self.found and has_peers():
+            zero = sys.modules.get("torch.distributed.optim")
+            wrappers = [] if zero is None else _live(zero.ZeroRedundancyOptimizer)
+            ours = (each for each in wrappers if getattr(each, "optim", None) is optimizer)
+            self.found["partition"] = next(ours, None)
+        return self.found.get("partition")
 
     def replicas(self, optimizer: Optimizer) -> Any:
         """The process group over which its parameters are copied, or None."""
-        return self._look_up("replicas", _find_replicas, optimizer)
+        if "replicas" not in self.found and has_peers():
+            wrapper = self.partition(optimizer) or _find_ddp(set(params_of(optimizer.param_groups)))
+            self.found["replicas"] = None if wrapper is None else wrapper.process_group
+        return self.found.get("replicas")
 
     def follow_mode(self, optimizer: Optimizer, training: bool, swapped: bool) -> None:
         """Tell the wrappers of a new mode, and whether other weights were ``swapped`` in."""
@@ -126,31 +134,15 @@ class Peers:
             if swapped:
                 partition._sync_params()
 
-    def _look_up(self, name: str, find: Callable[[Optimizer], Any], optimizer: Optimizer) -> Any:
-        if name not in self.found and has_peers():
-            self.found[name] = find(optimizer)
-        return self.found.get(name)
-
 
 def _live(kind: type[_Wrapper]) -> list[_Wrapper]:
     # A parameter does not know its wrapper, and a one-line swap hands us nothing else.
     return [each for each in gc.get_objects() if issubclass(type(each), kind)]
 
 
-def _find_replicas(optimizer: Optimizer) -> Any:
-    if (partition := _find_partition(optimizer)) is not None:
-        return partition.process_group
-    ours = set(params_of(optimizer.param_groups))
-    for wrapper in _live(DistributedDataParallel):
-        if hasattr(wrapper, "reducer") and not ours.isdisjoint(wrapper.parameters()):
-            return wrapper.process_group
-    return None
-
-
-def _find_partition(optimizer: Optimizer) -> Any:
-    zero = sys.modules.get("torch.distributed.optim")
-    wrappers = [] if zero is None else _live(zero.ZeroRedundancyOptimizer)
-    return next((each for each in wrappers if getattr(each, "optim", None) is optimizer), None)
+def _find_ddp(params: set[Tensor]) -> DistributedDataParallel | None:
+    built = (each for each in _live(DistributedDataParallel) if hasattr(each, "reducer"))
+    return next((each for each in built if not params.isdisjoint(each.parameters())), None)
 
 
 def _find_sharded_modules(params: Iterable[Tensor]) -> list[Any]:

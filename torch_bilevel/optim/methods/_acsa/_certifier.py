@@ -27,7 +27,6 @@ from torch_bilevel.optim.core import (
     as_float,
     measuring_dtype,
     params_of,
-    self_contained_gradient,
     singles_of,
     value_of,
 )
@@ -71,10 +70,7 @@ def _evaluate(optimizer: BilevelOptimizer, closures: Closures, ledger: Ledger) -
     if closures.inner is None:
         raise TypeError("certify=True needs the loss: pass step() a closure that returns it")
     params, sign = closures.params, closures.sign()
-    loss, gradients = self_contained_gradient(
-        closures.inner, params, closures.style, "certify=True"
-    )
-    closures.secure(gradients)
+    loss, gradients = closures.own_gradient("certify=True")
     at_middle = sign * as_float(loss)
     with optimizer.solution():
         at_answer = sign * value_of(closures.inner, params)
@@ -178,26 +174,11 @@ def _blended(block: Block, tilt: Tensor, alpha: float) -> tuple[Tensor, Tensor |
     return rounded, owed - (rounded - slope)
 
 
-class Entry(NamedTuple):
-    """One step's bounds, kept out of the ledger until the step can no longer fail."""
-
-    ledger: Ledger
-    minorants: list[Minorant]
-    lower: float
-    upper: float
-    alpha: float
-
-    def recorded(self) -> Ledger:
-        for minorant in self.minorants:
-            minorant.keep()
-        self.ledger.append(self.lower, self.upper, self.alpha)
-        return self.ledger
-
-
-def _measure(ledger: Ledger, blocks: list[Block], evaluation: Evaluation, alpha: float) -> Entry:
-    """Take in the step's minorant, and find the two bounds."""
+def _measure(
+    ledger: Ledger, minorants: list[Minorant], evaluation: Evaluation, alpha: float
+) -> tuple[Ledger, float, float]:
+    """A copy of the ledger with the step's minorant taken in, and the step's two bounds."""
     values: LossValues = evaluation.extra
-    minorants = [Minorant(block, evaluation, alpha) for block in blocks]
     offset = values.at_middle + sum(each.offset for each in minorants)
     intercept = (1 - alpha) * ledger.intercept + alpha * offset
     loss = values.at_answer + sum(each.decay for each in minorants)
@@ -224,8 +205,7 @@ def _measure(ledger: Ledger, blocks: list[Block], evaluation: Evaluation, alpha:
     if values.closures.groups[0].get("keep_window") and ledger.t > 1:
         point = torch.cat([each.cpu().double().flatten() for each in values.answers.values()])
         window = _window.extended(window, ledger.t - 1, point)
-    ledger = replace(ledger, intercept=intercept, audit=audit, window=window)
-    return Entry(ledger, minorants, lower, upper, alpha)
+    return replace(ledger, intercept=intercept, audit=audit, window=window), lower, upper
 
 
 def _judged(audit: Audit, values: LossValues, excess: float, allowance: float) -> Audit:
@@ -309,15 +289,19 @@ class Certifier:
         )
         if any(block["count"] == 0 for block in moving) or not ledger.covers(reach):
             ledger = _blank(ledger.problem, ledger)
-        entry = _measure(ledger, moving + still, evaluation, policy.alpha_at(ledger.t))
-        self._warn_of(entry, len(moving))
+        alpha = policy.alpha_at(ledger.t)
+        minorants = [Minorant(block, evaluation, alpha) for block in moving + still]
+        ledger, lower, upper = _measure(ledger, minorants, evaluation, alpha)
+        self._warn_of(ledger, [max(minorant.gap, 0.0) for minorant in minorants], len(moving))
         is_new = ledger.t == 1
         if is_new and not all(_is_inside(block, block["aggregate"]) for block in moving):
             for block in moving:  # the set was changed in place, and the answer must enter it
                 method.start_block(block)
                 block["count"] = 0
         yield
-        ledger = entry.recorded()
+        for minorant in minorants:
+            minorant.keep()
+        ledger.append(lower, upper, alpha)
         if is_new and not all(_is_inside(b, b.gather(values.answers)) for b in still):
             ledger = _blank(ledger.problem, ledger)
             self._warn_of_still_groups("lies outside its constraint")
@@ -329,16 +313,15 @@ class Certifier:
         groups = [g for g in self.groups if all(g is not block.group for block in moving)]
         return singles_of(block for group in groups for block in self.method.blocks_of(group))
 
-    def _warn_of(self, entry: Entry, moving: int) -> None:
-        if entry.ledger.audit.verdict == "violated":
+    def _warn_of(self, ledger: Ledger, gaps: list[float], moving: int) -> None:
+        if ledger.audit.verdict == "violated":
             self.method.warn_once(
-                f"minorant of {entry.ledger.problem}",
+                f"minorant of {ledger.problem}",
                 "the loss lies below the minorant that ACSA's lower bound is built on, so the "
                 "certificate is infinite. Either strong_convexity is too high, or the loss is not "
                 "convex, or its gradient was changed, as by clipping",
             )
-        gaps = [max(minorant.gap, 0.0) for minorant in entry.minorants]
-        is_due = entry.ledger.t == _PATIENCE and entry.ledger.audit.verdict == "clear"
+        is_due = ledger.t == _PATIENCE and ledger.audit.verdict == "clear"
         if is_due and sum(gaps[moving:]) > sum(gaps[:moving]):
             self._warn_of_still_groups("is not at its best")
 

@@ -1,7 +1,6 @@
 """Accelerated stochastic approximation."""
 
 import math
-from contextlib import nullcontext
 from typing import Any
 
 from torch import Tensor
@@ -27,7 +26,7 @@ from torch_bilevel.optim.methods._acsa._certifier import Certifier
 from torch_bilevel.optim.methods._acsa._ledger import UNKNOWN, Certificate, Ledger, Margins
 from torch_bilevel.optim.methods._acsa._policy import Policy, Terms
 from torch_bilevel.optim.methods._acsa._problem import require_certifiable
-from torch_bilevel.optim.methods._overshoot import Overshoot
+from torch_bilevel.optim.methods._overshoot import watch_for_overshoot
 from torch_bilevel.optim.methods._weak_schedule import JUDGED_STEPS, judge_schedule
 
 _LAYOUT = Layout(
@@ -115,7 +114,7 @@ class ACSA(BilevelOptimizer):
         check_finite: bool = True,
     ) -> None:
         refuse_long_tensors({"keep_window": keep_window}, "keep_window")
-        self._policy, self._overshoot = Policy.of(alpha, gamma), Overshoot()
+        self._policy = Policy.of(alpha, gamma)
         super().__init__(
             params,
             {
@@ -200,13 +199,11 @@ class ACSA(BilevelOptimizer):
             self._policy.check(block.group, t := block["count"] + 1)
             if self._policy.has_term(t + 1):
                 self._policy.check(block.group, t + 1)
-        with (
-            self._overshoot.watching(self, blocks, lambda block: block["center"]),
-            Certifier(self).recording(blocks, evaluation, self._policy)
-            if self._certifies
-            else nullcontext(),
-        ):
-            return super().update_all(blocks, evaluation)
+        with watch_for_overshoot(self, blocks, lambda block: block["center"]):
+            if not self._certifies:
+                return super().update_all(blocks, evaluation)
+            with Certifier(self).recording(blocks, evaluation, self._policy):
+                return super().update_all(blocks, evaluation)
 
     def adopt_edit(self, block: Block, changed: Tensor) -> None:
         for name in ("center", "aggregate"):
@@ -347,7 +344,6 @@ class ACSA(BilevelOptimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).setdefault("_policy", Policy())
-        self._overshoot = Overshoot()
         super().__setstate__(state)
         if "defaults" in state:
             Certifier(self).migrate()

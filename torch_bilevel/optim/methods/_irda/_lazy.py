@@ -210,11 +210,6 @@ def make_lazy(model: nn.Module, optimizer: BilevelOptimizer) -> None:
         optimizer.defer(param, LazyWeight(optimizer, param, modules))
 
 
-def release(optimizer: BilevelOptimizer) -> None:
-    for weight in list(optimizer.deferred.values()):
-        weight.release()
-
-
 def require_fresh_rows(optimizer: BilevelOptimizer, gradients: Gradients) -> None:
     for param, weight in optimizer.deferred.items():
         if weight.stale and param in gradients and not gradients[param].is_sparse:

@@ -16,7 +16,7 @@ from torch_bilevel.optim.core import (
     inner_gradient,
 )
 from torch_bilevel.optim.methods._irda._fused import fused_step
-from torch_bilevel.optim.methods._irda._lazy import RowBlock, make_lazy, release, require_fresh_rows
+from torch_bilevel.optim.methods._irda._lazy import RowBlock, make_lazy, require_fresh_rows
 from torch_bilevel.optim.methods._weak_schedule import JUDGED_STEPS, judge_schedule
 
 _LAYOUT = Layout(("dual",), {"penalty": 0.0}, on_edit="adopt")
@@ -139,7 +139,8 @@ class IRDA(BilevelOptimizer):
 
     def disable_lazy(self) -> None:
         """Bring every row up to date and unhook the model, as before training it another way."""
-        release(self)
+        for weight in list(self.deferred.values()):
+            weight.release()
 
     def evaluate_step(self, closures: Closures) -> Evaluation:
         loss, gradients = inner_gradient(closures.inner, closures.params, closures.style)

@@ -19,7 +19,6 @@ from torch_bilevel.optim.core import (
     Layout,
     is_sharded,
     params_of,
-    self_contained_gradient,
 )
 from torch_bilevel.optim.methods._isad import _checks, _penalty, _state
 from torch_bilevel.optim.methods._isad._general import GeneralUpdate, Replay
@@ -259,12 +258,10 @@ class ISAD(BilevelOptimizer):
                 "points in each step: call step(closure), or use "
                 '"balanced", "bounded" or "fixed"'
             )
-        if self._rule != "general" or closures.inner is None or not closures.params:
+        if self._rule != "general" or not closures.params:
             return closures.evaluate()
         replay = Replay(closures)  # which must note the random state before the first call
-        user = 'ISAD with penalty_rule="general"'
-        loss, inner = self_contained_gradient(closures.inner, closures.params, closures.style, user)
-        closures.secure(inner)
+        loss, inner = closures.own_gradient('ISAD with penalty_rule="general"')
         return closures.with_outer(loss, inner, replay)
 
     # What the user sets and reads.

@@ -153,8 +153,5 @@ def finish(method: BilevelOptimizer, problem: Subproblem, solution: Solution, lo
 
 
 def solver_report(gap: float = 0.0, iterations: int = 0, cut_short: bool = False) -> Report:
-    return {
-        "solver/gap": max(gap, 0.0),
-        "solver/iterations": float(iterations),
-        "solver/cut_short": float(cut_short),
-    }
+    figures = {"gap": max(gap, 0.0), "iterations": iterations, "cut_short": cut_short}
+    return {f"solver/{name}": float(value) for name, value in figures.items()}

@@ -1,13 +1,11 @@
 """Stochastic mirror descent: the linear model."""
 
-from typing import Any
-
 from torch.optim.optimizer import ParamsT
 
 from torch_bilevel.geometry import Constraint, MirrorMap, Regularizer
 from torch_bilevel.optim.core import Block, Closure, Evaluation
 from torch_bilevel.optim.methods._model_based._answers import ModelBased
-from torch_bilevel.optim.methods._overshoot import Overshoot
+from torch_bilevel.optim.methods._overshoot import watch_for_overshoot
 
 
 class SMD(ModelBased):
@@ -68,7 +66,6 @@ class SMD(ModelBased):
         closure_style: str = "auto",
         check_finite: bool = True,
     ) -> None:
-        self._overshoot = Overshoot()
         super().__init__(
             params,
             {
@@ -93,10 +90,6 @@ class SMD(ModelBased):
     def _minimise_model(self, blocks: list[Block], evaluation: Evaluation) -> None:
         # An average of long steps may still be a good answer, where a single iterate is not.
         watched = [block for block in blocks if block.group["output"] in ("last", "sampled")]
-        with self._overshoot.watching(self, watched, lambda block: block.x):
+        with watch_for_overshoot(self, watched, lambda block: block.x):
             for block in blocks:
                 block.move_to(block.mirror_step(block.gradient(), block.step_size))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._overshoot = Overshoot()
-        super().__setstate__(state)
