@@ -9,7 +9,7 @@ from scipy.stats import binomtest
 
 import torch_bilevel as tb
 from tests.optim.test_acsa import MU, A, B, L, answer, least_squares, optimum, start
-from torch_bilevel.optim.methods._acsa import _window
+from torch_bilevel.optim.methods._acsa import _ledger
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -155,7 +155,7 @@ def test_confidence_needs_its_constants(stated, message):
 @pytest.mark.parametrize("is_short_of_memory", [False, True])
 def test_the_windows_point_and_its_bound_cover_the_same_steps(is_short_of_memory, monkeypatch):
     if is_short_of_memory:
-        monkeypatch.setattr(_window, "_ENTRIES", 1)
+        monkeypatch.setattr(_ledger, "_ENTRIES", 1)
     x, points = start(), []
     opt = tb.ACSA([x], 0.02, constraint=tb.L2Ball(9.0), certify=True, keep_window=True)
     with pytest.raises(RuntimeError, match="empty"):

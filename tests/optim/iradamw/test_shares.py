@@ -117,7 +117,7 @@ def test_large_tensors_take_a_quicker_way_to_the_same_weights(monkeypatch):
         return weight, opt.diagnostics()["sparsity/flips"]
 
     quick = run()
-    monkeypatch.setattr("torch_bilevel.optim.core._kernels.LARGE", 2**30)
+    monkeypatch.setattr("torch_bilevel.optim.core._layout.LARGE", 2**30)
     torch.testing.assert_close(quick, run())
 
 

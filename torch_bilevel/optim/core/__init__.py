@@ -35,7 +35,6 @@ from torch_bilevel.optim.core._distributed import whole as whole
 from torch_bilevel.optim.core._kernels import checksum as checksum
 from torch_bilevel.optim.core._kernels import compiled as compiled
 from torch_bilevel.optim.core._kernels import elastic_weights as elastic_weights
-from torch_bilevel.optim.core._kernels import is_large_on_cpu as is_large_on_cpu
 from torch_bilevel.optim.core._kernels import run_kernel as run_kernel
 from torch_bilevel.optim.core._layout import GEOMETRY as GEOMETRY
 from torch_bilevel.optim.core._layout import STARTED as STARTED
@@ -43,10 +42,12 @@ from torch_bilevel.optim.core._layout import Group as Group
 from torch_bilevel.optim.core._layout import Layout as Layout
 from torch_bilevel.optim.core._layout import State as State
 from torch_bilevel.optim.core._layout import has_started as has_started
+from torch_bilevel.optim.core._layout import is_large_on_cpu as is_large_on_cpu
 from torch_bilevel.optim.core._layout import measuring_dtype as measuring_dtype
 from torch_bilevel.optim.core._layout import name_of as name_of
 from torch_bilevel.optim.core._layout import params_of as params_of
 from torch_bilevel.optim.core._layout import parts_of as parts_of
+from torch_bilevel.optim.core._layout import require_double as require_double
 from torch_bilevel.optim.core._layout import spans_tensors as spans_tensors
 from torch_bilevel.optim.core._layout import working_dtype as working_dtype
 from torch_bilevel.optim.core._optimizer import BilevelOptimizer as BilevelOptimizer

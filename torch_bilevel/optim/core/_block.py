@@ -17,7 +17,16 @@ from torch_bilevel.geometry import Constraint, MirrorMap, Regularizer, subgradie
 from torch_bilevel.optim.core import _kernels
 from torch_bilevel.optim.core._closures import Gradients
 from torch_bilevel.optim.core._distributed import is_plain, local
-from torch_bilevel.optim.core._layout import STARTED, Group, Layout, State, master_of, working_dtype
+from torch_bilevel.optim.core._kernels import run_kernel
+from torch_bilevel.optim.core._layout import (
+    STARTED,
+    Group,
+    Layout,
+    State,
+    is_large_on_cpu,
+    master_of,
+    working_dtype,
+)
 
 # A running mean that gives a point less than this share begins to lose it to rounding.
 _SMALL_SHARE = 2**-8
@@ -173,8 +182,10 @@ class Block:
         """
         x, weight = self.x if start is None else start, step_size * self.outer_weight
         self.adapt(gradient)
-        if (stepped := _kernels.prox_step(x, gradient, step_size, weight, self.group)) is not None:
-            return stepped
+        if is_large_on_cpu(x):
+            stepped = _kernels.prox_step(x, gradient, step_size, weight, self.group)
+            if stepped is not None:
+                return stepped
         return self.prox(self.to_dual(x).sub(gradient, alpha=step_size), weight)
 
     def adapt(self, gradient: Tensor) -> None:
@@ -230,7 +241,7 @@ class Block:
                 if "carry" not in state:
                     state["carry"] = torch.zeros_like(state[answer])
             carry = self["carry"]
-            if not _kernels.blend(mean, carry, x, share):
+            if not (is_large_on_cpu(x) and run_kernel(_kernels.blend, [mean, carry, x], share)):
                 rounded = carry.lerp_(x - mean, share) + mean
                 carry.add_(mean.sub_(rounded))
                 mean.copy_(rounded)
@@ -238,16 +249,11 @@ class Block:
         self[answer] = mean
         return mean
 
-    def backup(self, buffers: Iterable[str]) -> Callable[[], None]:
+    def backup(self, buffers: Iterable[str]) -> Callable[[], object]:
         """Copy the parameters and the named buffers, and return what puts them back."""
         owned = [state[name] for name in buffers for state in self.states if name in state]
         copies = [(tensor, tensor.clone()) for tensor in map(local, [*self.params, *owned])]
-
-        def restore() -> None:
-            for tensor, value in copies:
-                tensor.copy_(value)
-
-        return restore
+        return lambda: [tensor.copy_(value) for tensor, value in copies]
 
 
 class ListBlock(Block):
@@ -314,7 +320,7 @@ def cut_into_blocks(
     for p in params:
         state = states[p]
         # On a CPU, a large tensor is quicker by itself, while it is in the cache.
-        alone = not foreach or _kernels.is_large_on_cpu(p) or p in apart
+        alone = not foreach or is_large_on_cpu(p) or p in apart
         scalars = (state[name] for name in layout.scalars)
         kind = id(p) if alone else (p.device, p.dtype, state[STARTED], *scalars)
         kinds.setdefault(kind, []).append(p)

@@ -26,8 +26,7 @@ from torch_bilevel.optim.core._distributed import (
     sum_over_shards,
     whole,
 )
-from torch_bilevel.optim.core._kernels import is_large_on_cpu
-from torch_bilevel.optim.core._layout import Group
+from torch_bilevel.optim.core._layout import Group, is_large_on_cpu
 
 Closure: TypeAlias = Callable[[], Any]
 Gradients: TypeAlias = dict[Tensor, Tensor]

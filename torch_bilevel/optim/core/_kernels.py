@@ -1,6 +1,7 @@
 """One pass over a large CPU tensor, where torch's operations take several.
 
-Each function says whether it applied. Without Numba none does, and torch takes over.
+Callers ask ``is_large_on_cpu`` first, and each function says whether it applied. Without
+Numba none does, and torch takes over.
 """
 
 from collections.abc import Callable
@@ -14,14 +15,8 @@ from torch import Tensor
 from torch_bilevel._jit import jit
 from torch_bilevel.optim.core._layout import Group
 
-# Below this many weights, loading Numba costs more than it saves.
-LARGE = 2**16
 # An odd stride with irregular bits, and a shift without which two changes of sign could cancel.
 _STRIDE, _FOLD = np.uint64(0x9E3779B97F4A7C15), np.uint64(29)
-
-
-def is_large_on_cpu(tensor: object) -> bool:
-    return isinstance(tensor, Tensor) and tensor.numel() >= LARGE and tensor.is_cpu
 
 
 def run_kernel(kernel: Callable[..., None], tensors: list[Tensor], *numbers: float) -> bool:
@@ -77,7 +72,7 @@ def elastic_weights(group: Group, weight: float) -> tuple[float, float] | None:
 
 def prox_step(x: Tensor, g: Tensor, step_size: float, weight: float, group: Group) -> Tensor | None:
     """A proximal gradient step under an elastic net, or None."""
-    if not is_large_on_cpu(x) or not group["mirror"].euclidean or group["regularizer"] is None:
+    if not group["mirror"].euclidean or group["regularizer"] is None:
         return None
     if (weights := elastic_weights(group, weight)) is None:
         return None
@@ -91,12 +86,8 @@ def _prox_step(out: Any, x: Any, g: Any, step_size: Any, l1: Any, curvature: Any
         out[j] = (dual - min(max(dual, -l1), l1)) / curvature
 
 
-def blend(mean: Tensor, carry: Tensor, x: Tensor, share: float) -> bool:
+def blend(mean: Any, carry: Any, x: Any, share: Any) -> None:
     """Move ``mean + carry`` towards ``x``, leaving in ``carry`` what ``mean`` cannot hold."""
-    return is_large_on_cpu(x) and run_kernel(_blend, [mean, carry, x], share)
-
-
-def _blend(mean: Any, carry: Any, x: Any, share: Any) -> None:
     for j in range(len(x)):
         old = mean[j]
         owed = carry[j] + share * (x[j] - old - carry[j])

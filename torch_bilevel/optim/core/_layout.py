@@ -5,7 +5,7 @@ follows when the user changes the weights or the geometry.
 """
 
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from types import MappingProxyType
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -21,6 +21,8 @@ State: TypeAlias = dict[str, Any]
 GEOMETRY = ("mirror", "regularizer", "constraint")
 # Whether a parameter's run has begun. Checkpoints have this key for it, so the state must too.
 STARTED = "block_size"
+# Below this many weights, loading Numba costs more than its kernels save.
+LARGE = 2**16
 
 
 class WithUnlisted(dict[str, Any]):
@@ -101,6 +103,10 @@ def spans_tensors(part: Part | None) -> bool:
     return part is not None and not part.separable and not part.per_tensor
 
 
+def is_large_on_cpu(tensor: object) -> bool:
+    return isinstance(tensor, Tensor) and tensor.numel() >= LARGE and tensor.is_cpu
+
+
 def working_dtype(param: Tensor, group: Group) -> torch.dtype:
     """The dtype of state and arithmetic. Where it is not the parameter's, a master copy is kept."""
     if param.dtype == torch.float64:
@@ -113,6 +119,15 @@ def measuring_dtype(param: Tensor, group: Group) -> torch.dtype:
     parts = (group["regularizer"], group["constraint"])
     takes_any = all(part is None or part.any_dtype for part in parts)
     return widest_dtype(param) if takes_any else working_dtype(param, group)
+
+
+def require_double(tensors: Iterable[Tensor], user: str, way_out: str = "") -> None:
+    for device, tensor in {each.device: each for each in tensors}.items():
+        if widest_dtype(tensor) != torch.float64:
+            raise RuntimeError(
+                f"{user} solves its step in float64, which the device {device} does not have. "
+                f"Move the parameters to the CPU{way_out}"
+            )
 
 
 def blank_state(param: Tensor, group: Group, layout: Layout, recomputes: bool) -> State:

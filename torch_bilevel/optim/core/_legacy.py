@@ -6,7 +6,6 @@ Such a method has ``__init__(locals())`` and five private hooks.
 from types import SimpleNamespace
 from typing import Any
 
-from torch_bilevel.optim.core._block import Block
 from torch_bilevel.optim.core._closures import UserFunctions
 from torch_bilevel.optim.core._diagnostics import LatestStep
 from torch_bilevel.optim.core._layout import Group, Layout
@@ -51,7 +50,8 @@ def adopt(optimizer: Any, arguments: dict[str, Any]) -> dict[str, Any]:
     """Give the optimizer's class today's hooks, and return its constructor's arguments."""
     method = type(optimizer)
     if hasattr(method, "_update"):
-        method.state_layout, method.start_block, method.update_block = _layout, _start, _update
+        method.state_layout, method.update_block = _layout, lambda self, block: self._update(block)
+        method.start_block = lambda self, block: hasattr(self, "_start") and self._start(block)
     return {name: arguments[name] for name in arguments.keys() - {"self", "__class__"}}
 
 
@@ -61,12 +61,3 @@ def _layout(self: Any, group: Group) -> Layout:
 
     on_edit: Any = "restart" if hasattr(self, "_start") else "ignore"
     return Layout(ask("_buffers", ()), ask("_scalars", {}), ask("_answer", None), on_edit, False)
-
-
-def _start(self: Any, block: Block) -> None:
-    if hasattr(self, "_start"):
-        self._start(block)
-
-
-def _update(self: Any, block: Block) -> None:
-    self._update(block)

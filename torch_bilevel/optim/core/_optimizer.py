@@ -150,15 +150,9 @@ class BilevelOptimizer(Optimizer):
         self._latest, self._watch, self._peers = LatestStep(), Watch(), Peers()
         self._groups = self._new_keeper()
         self.outer_closure = outer_closure
-        given = {
-            "regularizer": regularizer,
-            "constraint": constraint,
-            "mirror": mirror,
-            "outer_weight": outer_weight,
-            "outer_power": outer_power,
-            "weight_decay": weight_decay,
-            "maximize": maximize,
-        }
+        geometry = {"regularizer": regularizer, "constraint": constraint, "mirror": mirror}
+        schedule = {"outer_weight": outer_weight, "outer_power": outer_power}
+        given = {**geometry, **schedule, "weight_decay": weight_decay, "maximize": maximize}
         options = {"regularizer": None, "constraint": None, **self._inert, **own}
         options |= {name: value for name, value in given.items() if value is not None}
         if options.get("mirror") is None:
@@ -242,16 +236,13 @@ class BilevelOptimizer(Optimizer):
 
             schedules = {id(group): self.schedule_at(group, group["step"]) for group in moving}
             inner = closures.minimised(evaluation.inner, not self.applies_weight_decay)
-            blocks, starting, deferred = [], [], self._watch.deferred
-            for group in moving:
-                for block in self._blocks(group):
-                    block.step_size, block.outer_weight = schedules[id(group)]
-                    block.inner, block.outer = inner, evaluation.outer
-                    if not block[STARTED]:
-                        starting.append(block)
-                    weight = deferred.get(block.params[0]) if deferred else None
-                    blocks.append(block if weight is None else weight.narrow(block))
+            blocks = [block for group in moving for block in self._blocks(group)]
+            for block in blocks:
+                block.step_size, block.outer_weight = schedules[id(block.group)]
+                block.inner, block.outer = inner, evaluation.outer
+            blocks = list(map(self._watch.narrowed, blocks)) if self.deferred else blocks
 
+            starting = [block for block in blocks if not block[STARTED]]
             for block in starting:
                 self._watch.accept(block)
                 for single in block.singles():

@@ -114,6 +114,10 @@ class Watch:
 
         return refreshed if self.deferred else closure
 
+    def narrowed(self, block: Block) -> Block:
+        weight = self.deferred.get(block.params[0])
+        return block if weight is None else weight.narrow(block)
+
     def wrote_in_place(self, block: Block) -> None:
         (param,) = block.params
         is_own = is_on_host(param) and block["iterate"].dtype == param.dtype

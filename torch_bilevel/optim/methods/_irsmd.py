@@ -97,15 +97,10 @@ class IRSMD(AveragedDescent):
         closure_style: str = "auto",
         check_finite: bool = True,
     ) -> None:
+        schedule = {"lr_power": lr_power, "outer_weight": outer_weight, "outer_power": outer_power}
         super().__init__(
             params,
-            {
-                "lr": lr,
-                "lr_power": lr_power,
-                "outer_weight": outer_weight,
-                "outer_power": outer_power,
-                "average_power": average_power,
-            },
+            {"lr": lr, **schedule, "average_power": average_power},
             regularizer=regularizer,
             constraint=constraint,
             mirror=mirror,

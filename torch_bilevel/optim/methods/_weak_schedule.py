@@ -22,18 +22,13 @@ _BOUNDLESS = 1e6
 # The share of the closure's first gradient that may be left before it counts as spent.
 _SPENT = 0.5
 
-
 # From a group, its `lr` and the steps counted from 1: what multiplies `λ_k` in each step's prox.
+# None stands for `lr / k**lr_power`.
 StepSizes = Callable[[Group, float, Tensor], Tensor]
 
 
-def _powers_of_k(group: Group, lr: float, k: Tensor) -> Tensor:
-    sizes: Tensor = lr / k ** group.get("lr_power", 0)
-    return sizes
-
-
 def judge_schedule(
-    method: BilevelOptimizer, blocks: list[Block], step_sizes: StepSizes = _powers_of_k
+    method: BilevelOptimizer, blocks: list[Block], step_sizes: StepSizes | None = None
 ) -> None:
     """Call this ahead of the update at each of the ``JUDGED_STEPS``."""
     if not method.check_finite:  # no synchronisation is wanted
@@ -61,12 +56,12 @@ def judge_schedule(
         )
 
 
-def _pull(block: Block, slope: Tensor | None, step_sizes: StepSizes, scale: float) -> float:
+def _pull(block: Block, slope: Tensor | None, step_sizes: StepSizes | None, scale: float) -> float:
     """How far the whole schedule's outer steps would take a block, were there no loss."""
     group, k = block.group, torch.arange(1.0, _HORIZON + 1, dtype=torch.float64, device="cpu")
     lr = max(float(group.get(name, 0)) for name in ("lr", "initial_lr", "max_lr"))
-    sizes = step_sizes(group, lr, k) / k ** group["outer_power"]
-    weight = scale * float(group["outer_weight"]) * float(sizes.sum())
+    sizes = lr / k ** group["lr_power"] if step_sizes is None else step_sizes(group, lr, k)
+    weight = scale * float(group["outer_weight"]) * float((sizes / k ** group["outer_power"]).sum())
     dual = block.to_dual(block.x)
     try:
         pulled = block.prox(dual if slope is None else dual.sub(slope, alpha=weight), weight)

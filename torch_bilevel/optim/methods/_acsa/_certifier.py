@@ -30,13 +30,14 @@ from torch_bilevel.optim.core import (
     singles_of,
     value_of,
 )
-from torch_bilevel.optim.methods._acsa import _problem, _window
+from torch_bilevel.optim.methods._acsa import _problem
 from torch_bilevel.optim.methods._acsa._audit import Audit
 from torch_bilevel.optim.methods._acsa._ledger import (
     UNKNOWN,
     Certificate,
     Ledger,
     Margins,
+    extended_window,
     is_of_first_release,
 )
 from torch_bilevel.optim.methods._acsa._policy import Policy
@@ -204,7 +205,7 @@ def _measure(
     window = ledger.window
     if values.closures.groups[0].get("keep_window") and ledger.t > 1:
         point = torch.cat([each.cpu().double().flatten() for each in values.answers.values()])
-        window = _window.extended(window, ledger.t - 1, point)
+        window = extended_window(window, ledger.t - 1, point)
     return replace(ledger, intercept=intercept, audit=audit, window=window), lower, upper
 
 
@@ -241,7 +242,7 @@ class Certifier:
         if not ledger.window:
             raise RuntimeError("the window is empty: take two steps on the problem as it now is")
         variables = [p for p in params if p.requires_grad]
-        mean = _window.average(ledger.window, len(ledger.uppers) - 1)
+        mean = ledger.window_average()
         parts = dict(zip(variables, mean.split([p.numel() for p in variables]), strict=True))
         return [parts.get(p, p).detach().reshape(p.shape).to(p, copy=True) for p in params]
 

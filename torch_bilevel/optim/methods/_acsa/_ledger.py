@@ -1,13 +1,24 @@
-"""The bounds of each step so far, and the certificate that they make."""
+"""The bounds of each step so far, and the certificate that they make.
+
+The bounds speak of the average (5.11) of the later half of a run. A window that slides has to
+remember what leaves it, so it is a tuple of stretches of steps, each ``(its first τ, Σ τ · x_ag
+over it)``. They are single steps until memory runs short.
+"""
 
 import math
 from dataclasses import dataclass, field
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
+
+from torch import Tensor
 
 from torch_bilevel.optim.core import require, require_non_negative
 from torch_bilevel.optim.methods._acsa._audit import Audit
-from torch_bilevel.optim.methods._acsa._window import Window, paper_start, total_weight
+
+Window: TypeAlias = tuple[tuple[int, Tensor], ...]
+
+# The window is cut into about as many stretches as fit in this many entries, within these limits.
+_ENTRIES, _FEWEST, _MOST = 2**22, 8, 4096
 
 
 class Certificate(NamedTuple):
@@ -114,12 +125,16 @@ class Ledger:
         if t > 1:  # the start may be infeasible, so it bounds nothing
             self.uppers.append(self.uppers[-1] + (t - 1) * upper)
 
+    def window_average(self) -> Tensor:
+        (first, total), *rest = self.window
+        return sum((each for _, each in rest), total) / _total_weight(first, len(self.uppers) - 1)
+
     def bounds(self, margins: Margins) -> Certificate:
         last = len(self.uppers) - 1
         if last == 0 or self.audit.is_suspect:
             return UNKNOWN
-        first = self.window[0][0] if self.window else paper_start(last)
-        weight = total_weight(first, last)
+        first = self.window[0][0] if self.window else _paper_start(last)
+        weight = _total_weight(first, last)
         lower, upper, spread = (
             (sums[last] - sums[first - 1]) / weight
             for sums in (self.lowers, self.uppers, self.spreads)
@@ -136,3 +151,24 @@ def is_of_first_release(stored: list[Any]) -> bool:
 
 def _squares(n: int) -> int:
     return n * (n + 1) * (2 * n + 1) // 6
+
+
+def _paper_start(last: int) -> int:
+    """``⌈t/2⌉``."""
+    return (last + 1) // 2
+
+
+def _total_weight(first: int, last: int) -> float:
+    """``β``, of (5.10)."""
+    return (first + last) * (last - first + 1) / 2
+
+
+def extended_window(window: Window, tau: int, point: Tensor) -> Window:
+    """Take in ``x_ag`` of step ``τ``, and drop the stretches that end before ``⌈τ/2⌉``."""
+    capacity = min(max(_ENTRIES // len(point), _FEWEST), _MOST)
+    if window and tau - window[-1][0] < math.ceil(tau / 2 / capacity):
+        first, total = window[-1]
+        window = (*window[:-1], (first, total.add(point, alpha=tau)))
+    else:
+        window = (*window, (tau, tau * point))
+    return window[1:] if len(window) > 1 and window[1][0] <= _paper_start(tau) else window

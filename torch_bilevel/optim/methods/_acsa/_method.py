@@ -115,18 +115,12 @@ class ACSA(BilevelOptimizer):
     ) -> None:
         refuse_long_tensors({"keep_window": keep_window}, "keep_window")
         self._policy = Policy.of(alpha, gamma)
+        schedule = {"lr": lr, "outer_weight": outer_weight, "outer_power": outer_power}
+        # A distributed checkpoint of 0.1.0 is refused if a group lists a newer key.
+        bounds = {"certify": certify, **({"keep_window": True} if keep_window else {})}
         super().__init__(
             params,
-            {
-                "lr": lr,
-                "strong_convexity": strong_convexity,
-                "damping": damping,
-                "certify": certify,
-                "outer_weight": outer_weight,
-                "outer_power": outer_power,
-                # A distributed checkpoint of 0.1.0 is refused if a group lists a newer key.
-                **({"keep_window": True} if keep_window else {}),
-            },
+            {**schedule, **bounds, "strong_convexity": strong_convexity, "damping": damping},
             regularizer=regularizer,
             constraint=constraint,
             mirror=mirror,

@@ -71,14 +71,10 @@ class IRDA(BilevelOptimizer):
         closure_style: str = "auto",
         check_finite: bool = True,
     ) -> None:
+        schedule = {"lr_power": lr_power, "outer_weight": outer_weight, "outer_power": outer_power}
         super().__init__(
             params,
-            {
-                "lr": lr,
-                "lr_power": lr_power,
-                "outer_weight": outer_weight,
-                "outer_power": outer_power,
-            },
+            {"lr": lr, **schedule},
             regularizer=regularizer,
             constraint=constraint,
             mirror=mirror,

@@ -19,6 +19,7 @@ from torch_bilevel.optim.core import (
     Layout,
     is_sharded,
     params_of,
+    require_double,
 )
 from torch_bilevel.optim.methods._isad import _checks, _penalty, _state
 from torch_bilevel.optim.methods._isad._general import GeneralUpdate, Replay
@@ -26,7 +27,6 @@ from torch_bilevel.optim.methods._isad._operators import Matvec, OperatorCache
 from torch_bilevel.optim.methods._isad._sampling import Mean, Sampler, Source
 from torch_bilevel.optim.methods._isad._state import Splitting
 from torch_bilevel.optim.methods._isad._vector import JoinedBlocks, NoOperatorTerm, OperatorTerm
-from torch_bilevel.optim.solvers import require_double
 
 _EUCLIDEAN = Euclidean()
 # `last_move` is where conjugate gradients start.
@@ -114,17 +114,11 @@ class ISAD(BilevelOptimizer):
         closure_style: str = "auto",
         check_finite: bool = True,
     ) -> None:
+        schedule = {"lr": lr, "outer_weight": outer_weight, "outer_power": outer_power}
+        beta = {"penalty": penalty, "penalty_rule": penalty_rule, "penalty_slack": penalty_slack}
         super().__init__(
             params,
-            {
-                "lr": lr,
-                "penalty": penalty,
-                "penalty_rule": penalty_rule,
-                "sampling_power": sampling_power,
-                "penalty_slack": penalty_slack,
-                "outer_weight": outer_weight,
-                "outer_power": outer_power,
-            },
+            {**schedule, **beta, "sampling_power": sampling_power},
             regularizer=regularizer,
             constraint=constraint,
             mirror=mirror,

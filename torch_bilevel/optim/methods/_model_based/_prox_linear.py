@@ -25,6 +25,7 @@ from torch_bilevel.optim.core import (
     is_reentrant,
     mean_gradients,
     require_choice,
+    require_double,
     standing_gradients,
 )
 from torch_bilevel.optim.methods._model_based import _implicit
@@ -52,7 +53,7 @@ from torch_bilevel.optim.methods._model_based._subproblem import (
     drift_and_adapt,
     is_affine,
 )
-from torch_bilevel.optim.solvers import Array, require_double
+from torch_bilevel.optim.solvers import Array
 
 _RETURNS = "a scalar loss, or a tensor of residuals with their graph"
 # Below this, the terms of an inner product in single precision may have underflowed.
@@ -134,20 +135,12 @@ class ProxLinear(ModelBased):
         closure_style: str = "auto",
         check_finite: bool = True,
     ) -> None:
+        schedule = {"lr_power": lr_power, "outer_weight": outer_weight, "outer_power": outer_power}
+        answer = {"weak_convexity": weak_convexity, "output": output, "seed": seed}
+        solver = {"tolerance": tolerance, "max_iterations": max_iterations}
         super().__init__(
             params,
-            {
-                "lr": lr,
-                "loss": loss,
-                "lr_power": lr_power,
-                "weak_convexity": weak_convexity,
-                "output": output,
-                "seed": seed,
-                "tolerance": tolerance,
-                "max_iterations": max_iterations,
-                "outer_weight": outer_weight,
-                "outer_power": outer_power,
-            },
+            {"lr": lr, "loss": loss, **schedule, **answer, **solver},
             regularizer=regularizer,
             constraint=constraint,
             mirror=mirror,

@@ -20,13 +20,13 @@ from torch_bilevel.optim.core import (
     Report,
     gradients_set_aside,
     inner_gradient,
+    require_double,
 )
 from torch_bilevel.optim.methods._model_based import _implicit
 from torch_bilevel.optim.methods._model_based._answers import ModelBased
 from torch_bilevel.optim.methods._model_based._bundle import Cut, minimise
 from torch_bilevel.optim.methods._model_based._implicit import FirstCall
 from torch_bilevel.optim.methods._model_based._subproblem import Solution, Subproblem
-from torch_bilevel.optim.solvers import require_double
 
 _RETURNS = "the scalar loss of one batch, computed afresh on every call"
 
@@ -91,19 +91,12 @@ class ProxPoint(ModelBased):
         closure_style: str = "auto",
         check_finite: bool = True,
     ) -> None:
+        schedule = {"lr_power": lr_power, "outer_weight": outer_weight, "outer_power": outer_power}
+        answer = {"weak_convexity": weak_convexity, "output": output, "seed": seed}
+        solver = {"tolerance": tolerance, "max_iterations": max_iterations}
         super().__init__(
             params,
-            {
-                "lr": lr,
-                "lr_power": lr_power,
-                "weak_convexity": weak_convexity,
-                "output": output,
-                "seed": seed,
-                "tolerance": tolerance,
-                "max_iterations": max_iterations,
-                "outer_weight": outer_weight,
-                "outer_power": outer_power,
-            },
+            {"lr": lr, **schedule, **answer, **solver},
             regularizer=regularizer,
             constraint=constraint,
             mirror=mirror,

@@ -66,17 +66,11 @@ class SMD(ModelBased):
         closure_style: str = "auto",
         check_finite: bool = True,
     ) -> None:
+        schedule = {"lr_power": lr_power, "outer_weight": outer_weight, "outer_power": outer_power}
+        answer = {"weak_convexity": weak_convexity, "output": output, "seed": seed}
         super().__init__(
             params,
-            {
-                "lr": lr,
-                "lr_power": lr_power,
-                "weak_convexity": weak_convexity,
-                "output": output,
-                "seed": seed,
-                "outer_weight": outer_weight,
-                "outer_power": outer_power,
-            },
+            {"lr": lr, **schedule, **answer},
             regularizer=regularizer,
             constraint=constraint,
             mirror=mirror,
