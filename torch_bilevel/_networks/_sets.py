@@ -19,6 +19,8 @@ Item = TypeVar("Item")
 
 # A relative difference above this, or above a few roundings, is a change in what a model computes.
 _TOLERANCE, _ROUNDINGS = 1e-3, 4
+# Reading or writing an activation takes a CPU about as long as this many multiply-adds.
+_MOVE = 16
 
 
 @dataclass(eq=False)
@@ -125,7 +127,9 @@ class Graph:
         for (name, _), numbers in self._trace.axes.items():
             axes[name].append(numbers)
         parameters = [Product(size, axes[name]) for name, size in self._sizes.items()]
-        return Costs(cost(self._trace.multiply_adds), cost(parameters))
+        work = self._trace.multiply_adds
+        moves = [Product(_MOVE * total, factors) for total, factors in self._trace.activations]
+        return Costs(cost(work), cost(parameters), cost([*work, *moves]))
 
 
 def without_channels(model: Model, doomed: Mapping[Coupled, Tensor]) -> Model:

@@ -54,6 +54,7 @@ class Trace(TorchDispatchMode):
         self.outputs: set[Axis] = set()  # of the layers' weights
         self.readers: set[Axis] = set()  # these need not be zero for a channel to be
         self.multiply_adds: list[Product] = []
+        self.activations: list[Product] = []  # the numbers that layers read and write
         self._tensors = dict([*model.named_parameters(), *model.named_buffers()])
         # The model's own tensors and their transposes, with the order of the dimensions.
         self._stored = {
@@ -149,6 +150,7 @@ class Trace(TorchDispatchMode):
         else:
             numbers = self._layer(weight, None, 0, inputs[:1], total)[:1].expand(output.shape[1])
             self.fixed.append((inputs, "they are in a grouped convolution"))
+        self.activations += [Product(x.numel(), [inputs]), Product(output.numel(), [numbers])]
         if bias is not None:
             self._join(numbers, self._along(self._channels(bias), 0))
         return Channels(1, numbers)
@@ -157,7 +159,10 @@ class Trace(TorchDispatchMode):
         total = left.numel() * right.shape[-1]
         if left.dim() == 2 and right in self._stored:
             inputs = self._along(self._channels(left), 1)
-            return Channels(1, self._layer(right, 0, 1, inputs, total))
+            numbers = self._layer(right, 0, 1, inputs, total)
+            written = Product(len(left) * right.shape[1], [numbers])
+            self.activations += [Product(left.numel(), [inputs]), written]
+            return Channels(1, numbers)
         both = [self._channels(left), self._channels(right)]
         if left.dim() == 2 or not any(each and each.dim == 0 for each in both):
             for each in both:

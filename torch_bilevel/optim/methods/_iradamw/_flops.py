@@ -47,16 +47,16 @@ def plan_cuts(
 ) -> tuple[list[int], float]:
     """How many channels each column of the costs loses, and the share of multiply-adds left.
 
-    Before there are any saliencies, every set loses about the same share.
+    Before there are any saliencies, the scores are such that every set loses the same share.
     """
     assert network.costs is not None
     cost = network.costs.multiply_adds
     count = cost.outputs.shape[1]
     scores: list[Floats] = [np.zeros(1)] * count
-    choices, savings = [[0]] * count, cost.savings([0] * count)
+    choices, savings = [[0]] * count, network.costs.time.savings([0] * count)
     for place, each in enumerate(s.coupling for s in sets if s.coupling):
-        even = np.linspace(0, savings[each.column], each.width)
+        even = np.full(each.width, savings[each.column] ** 2 * each.width)
         scores[each.column] = even if saliencies is None else np.nan_to_num(saliencies[place])
         choices[each.column] = possible_cuts(each.width, 1 if each.is_heads else network.round_to)
-    cuts = share_cut(cost, flops, scores, choices)
+    cuts = share_cut(network.costs, flops, scores, choices)
     return cuts, cost.left(cuts)
