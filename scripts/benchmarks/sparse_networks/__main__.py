@@ -7,20 +7,19 @@ import argparse
 import json
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from statistics import mean
 
-import torch
-
 import torch_bilevel as tb
 from scripts.benchmarks._common import environment, markdown_table
-from scripts.benchmarks.sparse_networks import baselines, speed
+from scripts.benchmarks.sparse_networks import baselines, smaller, speed
 from scripts.benchmarks.sparse_networks.baselines import adamw
-from scripts.benchmarks.sparse_networks.tasks import RESNET, TASKS, accuracy, train
+from scripts.benchmarks.sparse_networks.tasks import TASKS, accuracy, train
 
 RATES = (1e-3, 3e-3, 1e-2, 3e-2)
 TUNING_SEED = 100
-EXAMPLE = torch.ones(2, 1, 28, 28)
+FLOPS = (0.7, 0.5, 0.3)
 
 
 def pruning(model, task):
@@ -32,15 +31,8 @@ def two_of_four(model, task):
     return adamw(model.parameters(), task.lr, baselines.TwoOfFour(model.parameters(), task.steps))
 
 
-def torch_pruning(model, task):
-    hook = baselines.ChannelPruning(model, EXAMPLE, task.steps, task.sparsity)
-    return adamw(model.parameters(), task.lr, hook)
-
-
 def ours(model, task, **options):
     options = {"sparsity": task.sparsity, "total_steps": task.steps, **options}
-    if options.get("pattern") == "channels":
-        options["channels"] = tb.nn.coupled_channels(model, EXAMPLE)
     return tb.IRAdamW(model.parameters(), task.lr, **options)
 
 
@@ -51,8 +43,6 @@ CONTENDERS = {
     "density_power=0": partial(ours, density_power=0.0),
     "2:4 mask": two_of_four,
     "2:4 IRAdamW": partial(ours, pattern="2:4", sparsity=0.0),
-    "Torch-Pruning": torch_pruning,
-    "IRAdamW channels": partial(ours, pattern="channels"),
 }
 
 
@@ -67,10 +57,7 @@ def score(task, contender, seed, folder, split="test"):
     model = train(task, CONTENDERS[contender], seed, folder)
     weights = [p for p in model.parameters() if p.dim() > 1]
     zeros = sum(int((w == 0).sum()) for w in weights) / sum(w.numel() for w in weights)
-    if contender == "IRAdamW channels":
-        model = tb.nn.remove_dead_channels(model, EXAMPLE)
-    size = sum(p.numel() for p in model.parameters())
-    return {"accuracy": accuracy(model, *task.data(folder, split)), "zeros": zeros, "size": size}
+    return {"accuracy": accuracy(model, *task.data(folder, split)), "zeros": zeros}
 
 
 def mean_accuracy(args, name, run):
@@ -119,9 +106,31 @@ def patterns(args):
     return table(contenders, compare(args, TASKS, contenders))
 
 
+def cut_to(args, networks, shares):
+    """Means over the seeds, but the slowest of their times."""
+    rows = []
+    for name in networks:
+        for contender, flops in [("dense", 1), *product(list(smaller.CONTENDERS)[1:], shares)]:
+            run = partial(smaller.run, name, contender, flops, args=args)
+            seeds = range(1 if contender == "dense" else args.seeds)
+            runs = [
+                remembered(args, f"{name} {contender} {flops} {s}", partial(run, s)) for s in seeds
+            ]
+            accuracies, left, times, sizes = (
+                [each[key] for each in runs] for key in ("accuracy", "flops", "time", "megabytes")
+            )
+            accuracy = f"{mean(accuracies):.3f} ({min(accuracies):.3f} to {max(accuracies):.3f})"
+            figures = f"{mean(left):.3f}", accuracy, f"{max(times):.2f}", f"{mean(sizes):.1f}"
+            rows.append([name, contender, *figures])
+    return markdown_table(["Network", "", "Multiply-adds", "Accuracy", "Time", "File, MB"], rows)
+
+
 def channels(args):
-    contenders = ["dense", "Torch-Pruning", "IRAdamW channels"]
-    return table(contenders, compare(args, {"resnet": RESNET}, contenders))
+    return cut_to(args, ["ResNet-18", "MobileNetV2"], FLOPS)
+
+
+def heads(args):
+    return cut_to(args, ["MiniLM"], [0.4]) if args.data else "MiniLM is left out without --data."
 
 
 def pretrained(args):
@@ -137,7 +146,7 @@ def pretrained(args):
 
 
 def main(argv=None):
-    parts = [rates, shares, patterns, channels, pretrained]
+    parts = [rates, shares, patterns, channels, heads, pretrained]
     parts = {part.__name__: part for part in parts} | {"speed": lambda _: speed.tables()}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
@@ -145,6 +154,7 @@ def main(argv=None):
     parser.add_argument("--data", type=Path, help="the folder of banking77-{train,test}.jsonl.gz")
     parser.add_argument("--results", type=Path, default=Path("runs/sparse_networks"))
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--bfloat16", action="store_true", help="autocast for --only heads")
     args = parser.parse_args(argv)
     args.results.mkdir(parents=True, exist_ok=True)
     print(environment("torch"), end="\n\n")

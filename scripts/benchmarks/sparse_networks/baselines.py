@@ -3,9 +3,13 @@
 import copy
 
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 RAMP_START, RAMP_END, INTERVAL = 0.1, 0.7, 10
 ONE_SHOT = 0.3
+# Torch-Pruning takes a share of channels, which is found by bisection. It may end with a few more
+# multiply-adds than its rival.
+CUTS, BISECTIONS, SLACK = 3, 6, 1.02
 
 
 def adamw(params, lr, after_step=None):
@@ -65,45 +69,60 @@ class TwoOfFour(Masking):
         return masks
 
 
-class ChannelPruning:
-    """Torch-Pruning's group magnitude, in ``cuts`` equal cuts. Adam's moments are cut alike."""
+def multiply_adds(model, example):
+    """As torch counts them, so that neither contender's own count is trusted."""
+    was_training = model.training
+    with FlopCounterMode(display=False) as counter, torch.no_grad():
+        model.eval()(example)
+    model.train(was_training)
+    return counter.get_total_flops() // 2
 
-    def __init__(self, model, example, steps, ratio, end=ONE_SHOT, cuts=3):
+
+class ChannelPruning:
+    """Torch-Pruning's group magnitude, ranked over all layers, with widths rounded to 8.
+
+    It cuts a few times early in the run, until ``flops`` of the multiply-adds is left. Adam's
+    moments are cut alike.
+    """
+
+    def __init__(self, model, example, steps, flops, options):
+        """``options(model, ratio)`` gives the pruner's further arguments."""
+        self.model, self.example, self.options, self.step = model, example, options, 0
+        dense = multiply_adds(model, example)
+        self.due = {
+            round(ONE_SHOT * steps * cut / CUTS): SLACK * dense * flops ** (cut / CUTS)
+            for cut in range(1, CUTS + 1)
+        }
+
+    def cut(self, model, ratio):
         import torch_pruning as tp
 
-        self.model, self.example, self.step = model, example, 0
-        self.due = {round(end * steps * (cut + 1) / cuts) for cut in range(cuts)}
-        head = [m for m in model.modules() if isinstance(m, torch.nn.Linear)][-1]
-        self.pruner = tp.pruner.MagnitudePruner(
-            model,
-            example,
-            tp.importance.GroupMagnitudeImportance(p=2),
-            pruning_ratio=ratio,
-            iterative_steps=cuts,
-            ignored_layers=[head],
-        )
-        model.train()
+        model.requires_grad_()  # its trace would miss a frozen layer
+        importance = tp.importance.GroupMagnitudeImportance(p=2)
+        options = {"global_pruning": True, "round_to": 8, **self.options(model, ratio)}
+        tp.pruner.BasePruner(model, self.example, importance, pruning_ratio=ratio, **options).step()
+        return model.train()
 
     def __call__(self, optimizer, *_):
         self.step += 1
         if self.step not in self.due:
             return
-        states = [optimizer.state.pop(p) for p in self.model.parameters()]
-        before, done = copy.deepcopy(self.model), len(self.pruner.pruning_history())
-        self.pruner.step()
-        for name in ("exp_avg", "exp_avg_sq"):
-            moments = self.cut_alike(before, [state[name] for state in states], done)
-            for state, moment in zip(states, moments, strict=True):
-                state[name] = moment
+        low, high = 0.0, 0.64
+        for _ in range(BISECTIONS):
+            trial = self.cut(copy.deepcopy(self.model), middle := (low + high) / 2)
+            is_enough = multiply_adds(trial, self.example) <= self.due[self.step]
+            low, high = (low, middle) if is_enough else (middle, high)
+        # Torch-Pruning cuts gradients too. Filled with positions, they show what it has kept.
+        trained = {name: p for name, p in self.model.named_parameters() if p in optimizer.state}
+        for p in trained.values():
+            p.grad = torch.arange(p.numel(), dtype=torch.int32).view(p.dtype).view(p.shape)
+        self.cut(self.model, high)
         optimizer.param_groups[0]["params"] = list(self.model.parameters())
-        optimizer.state.update(zip(self.model.parameters(), states, strict=True))
-
-    def cut_alike(self, model, tensors, done):
-        import torch_pruning as tp
-
-        twin = copy.deepcopy(model)
-        graph = tp.DependencyGraph().build_dependency(twin, self.example)
-        for p, tensor in zip(twin.parameters(), tensors, strict=True):
-            p.data = tensor
-        graph.load_pruning_history(self.pruner.pruning_history()[done:])
-        return [p.detach() for p in twin.parameters()]
+        states = {name: optimizer.state.pop(p) for name, p in trained.items()}
+        for name, p in self.model.named_parameters():
+            p.requires_grad_(name in states)
+            if state := states.get(name):
+                kept = p.grad.view(torch.int32)
+                for moment in ("exp_avg", "exp_avg_sq"):
+                    state[moment] = torch.empty_like(p).copy_(state[moment].flatten()[kept])
+                optimizer.state[p] = state

@@ -109,7 +109,6 @@ TASKS = {
     "mlp": Task(mlp, fashion, 0.98, lr=3e-3, steps=2000, batch=128),
     "transformer": Task(Transformer, characters, 0.9, lr=1e-2, steps=1500, batch=16),
 }
-RESNET = Task(resnet, fashion, 0.5, lr=1e-3, steps=400, batch=64)
 
 
 def warm_cosine(step, steps):
