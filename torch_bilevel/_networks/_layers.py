@@ -79,7 +79,8 @@ def guess_roles(params: Sequence[Tensor], names: Sequence[str]) -> list[Role]:
     mostly = 2 * sum(linear) > len(linear)
 
     def guess(name: str, p: Tensor) -> Role:
-        if p.dim() < 2 or (p.dim() < 4 and _TABLE.search(name)):
+        has_bias = len(shapes.get(f"{name.removesuffix('weight')}bias", ())) == 1
+        if p.dim() < 2 or (p.dim() < 4 and not has_bias and _TABLE.search(name)):
             return OTHER
         if p.dim() > 2 and _is_vector(p) and not name.endswith("weight"):
             return OTHER

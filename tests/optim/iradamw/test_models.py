@@ -106,6 +106,20 @@ def test_an_embedding_gets_zeros_from_a_target_of_its_own():
     assert zeros([model.embedding.weight, model.experts]) == 80
 
 
+def test_a_layer_with_a_bias_is_no_embedding_whatever_its_name():
+    model = nn.ModuleDict({"time_embed": nn.Linear(8, 8), "head": nn.Linear(8, 8)})
+    opt = tb.IRAdamW(model.named_parameters(), pattern="2:4", total_steps=2)
+    assert sparse_names(model, opt) == {"time_embed.weight", "head.weight"}
+
+
+def test_a_run_that_began_with_zeros_in_an_embedding_goes_on_so():
+    model = nn.ModuleDict({"embedding": nn.Embedding(8, 8), "head": nn.Linear(8, 8)})
+    sparse_names(model, unnamed := tb.IRAdamW(model.parameters(), pattern="2:4", total_steps=2))
+    resumed = tb.IRAdamW(model.named_parameters(), pattern="2:4")
+    resumed.load_state_dict(unnamed.state_dict())
+    assert sparse_names(model, resumed) == {"embedding.weight", "head.weight"}
+
+
 def test_roles_outlast_the_replacement_of_parameters_and_an_added_group():
     model, extra = Zoo(), nn.Linear(4, 4)
     opt = tb.IRAdamW(model, pattern="2:4", total_steps=2, exclude="experts")
