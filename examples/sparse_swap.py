@@ -42,7 +42,7 @@ def fit(method: str, sparsity: float, data: list, args: argparse.Namespace) -> t
     model = ops.MLP(images.shape[1], [128, 64, 10])
     layers = [layer for layer in model if isinstance(layer, nn.Linear)]
     if method == "IRAdamW":
-        optimizer = tb.IRAdamW(model.parameters(), LR, sparsity=sparsity, total_steps=args.steps)
+        optimizer = tb.IRAdamW(model, LR, sparsity=sparsity, total_steps=args.steps)
     else:
         optimizer = torch.optim.AdamW(model.parameters(), LR)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import sparse_fine_tuning
 import sparse_swap
@@ -5,6 +7,7 @@ import torch
 import transformers
 from sklearn.datasets import load_digits
 
+import torch_bilevel as tb
 from tests.integrations.conftest import _isolated  # noqa: F401
 from tests.integrations.plain import read_events
 
@@ -21,7 +24,9 @@ def test_the_swap_and_its_baseline_meet_the_share_and_classify(tmp_path, monkeyp
     assert (tmp_path / "sparse_swap.png").stat().st_size > 5000
 
 
-def test_fine_tuning_saves_a_sparse_encoder_and_logs_its_layers(tmp_path):
+def test_fine_tuning_ships_a_smaller_encoder_and_logs_its_layers(tmp_path, monkeypatch):
+    # A new process would spend ten seconds on its imports.
+    monkeypatch.setattr(sparse_fine_tuning, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor())
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "film", "book"]
     sizes = {"hidden_size": 16, "intermediate_size": 32, "num_attention_heads": 2}
     config = transformers.BertConfig(vocab_size=len(words), num_hidden_layers=1, **sizes)
@@ -32,12 +37,12 @@ def test_fine_tuning_saves_a_sparse_encoder_and_logs_its_layers(tmp_path):
     (tmp_path / "rows.csv").write_text("text,label\n" + "".join(lines * 4))
     files = [str(tmp_path / "rows.csv")] * 2
     options = ["--model", "tiny", "--steps", "60", "--lr", "0.01", "--out", "out"]
-    assert sparse_fine_tuning.main([*files, *options])["accuracy"] == 1
-    saved = transformers.AutoModelForSequenceClassification.from_pretrained("out")
-    weights = torch.cat([p.flatten() for p in saved.bert.encoder.parameters() if p.dim() == 2])
-    assert (weights == 0).sum() == round(0.8 * len(weights))
-    assert saved.classifier.weight.all()
+    result = sparse_fine_tuning.main([*files, *options, "--flops", "0.6"])
+    assert result["accuracy"] == result["shipped accuracy"] == 1
+    config = transformers.AutoConfig.from_pretrained("out")
+    usual = transformers.AutoModelForSequenceClassification.from_config(config)
+    assert usual.num_parameters() > tb.nn.load(usual, "out/smaller.safetensors").num_parameters()
     events = read_events("out/logs")
-    assert events["sparsity/target"][-1][1] == pytest.approx(0.8)
+    assert 0.45 < events["sparsity/flops_left"][-1][1] <= 0.6
     assert "sparsity/flips" in events
-    assert "sparsity/layers/bert.encoder.layer.0.output.dense.weight" in events
+    assert "sparsity/layers/bert.encoder.layer.0.intermediate.dense.weight" in events
