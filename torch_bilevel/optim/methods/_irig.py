@@ -33,7 +33,8 @@ class IRIG(AveragedDescent):
 
     References:
         Amini and Yousefian, "An iterative regularized incremental projected subgradient method for
-        a class of bilevel optimization problems", Algorithm 1.
+        a class of bilevel optimization problems", Algorithm 1. The average follows the recursion
+        (3), from which equation (4) is one index off.
     """
 
     method_name = "IRIG"

@@ -73,7 +73,8 @@ class IRSMD(AveragedDescent):
 
     References:
         Amini and Yousefian, "An iterative regularized mirror descent method for ill-posed
-        nondifferentiable stochastic optimization", Algorithm 1.
+        nondifferentiable stochastic optimization", Algorithm 1. The average follows the recursion
+        (20)-(21), from which equation (18) is one index off.
     """
 
     method_name = "IRSMD"

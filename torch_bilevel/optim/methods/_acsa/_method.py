@@ -163,6 +163,7 @@ class ACSA(BilevelOptimizer):
         return _CERTIFYING if group["certify"] else _LAYOUT
 
     def start_block(self, block: Block) -> None:
+        # x_0 is also the first x_md, whose formula is 0/0 where L = 0.
         block["center"] = block["aggregate"] = block.x
 
     def update_block(self, block: Block) -> None:
@@ -260,7 +261,8 @@ class ACSA(BilevelOptimizer):
     def window_average(self) -> list[Tensor]:
         """Return the point (5.11), whose objective is at most the certificate's ``upper``.
 
-        It has a new tensor for each parameter, in their order.
+        It has a new tensor for each parameter, in their order. To save memory, the window may start
+        up to 7% earlier than the paper's.
 
         Raises:
             RuntimeError: Without ``keep_window=True``, or if the bounds have just started afresh.

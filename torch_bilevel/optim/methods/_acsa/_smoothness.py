@@ -28,7 +28,8 @@ def estimate_smoothness(
 
     This is Lanczos' iteration on Hessian-vector products, so it approaches ``L`` from below. It is
     in the Euclidean norm, and local: measure where the loss curves most, which for the logistic
-    loss is at zero. Neither the parameters, their gradients nor torch's random state change.
+    loss is at zero. Neither the parameters, their gradients nor torch's random state change. The
+    estimate also serves under ``PNorm`` and ``Entropy``, times the total on a ``Simplex``.
 
     Args:
         closure: Returns the loss with its graph, without calling ``backward``. It is called

@@ -65,9 +65,9 @@ class ISAD(BilevelOptimizer):
         penalty: β at the start.
         penalty_rule: ``"bounded"`` is the update above with Algorithm 3. ``"general"`` is for
             unknown or unbounded curvature: it finds ``x`` by calling the closure several times,
-            and β by Algorithm 4. ``"balanced"`` is the update above with a β that tunes itself,
-            and ``"fixed"`` leaves β alone. These two have no guarantee, but take tall, singular
-            and ill-conditioned operators.
+            and β by Algorithm 4; every group then has the first one's ``λ``. ``"balanced"`` is the
+            update above with a β that tunes itself, and ``"fixed"`` leaves β alone. These two have
+            no guarantee, but take tall, singular and ill-conditioned operators.
         sampling_power: Above 1 for sub-Gaussian samples, and otherwise above 2.
         penalty_slack: The oracles' ε.
 
@@ -86,7 +86,8 @@ class ISAD(BilevelOptimizer):
 
     References:
         Greenstein and Hallak, "An augmented Lagrangian approach to composite problems with a
-        random linear operator", Algorithms 1 to 4.
+        random linear operator", Algorithms 1 to 4. Where Lemma 5.1, (8) and (14) mix the β and
+        ``M̄`` of different steps, this follows Algorithm 1.
     """
 
     method_name = "ISAD"

@@ -94,7 +94,10 @@ def measure_sigma(state: Splitting, operator: Operator, changed: bool, is_fixed:
 
 
 def _tolerable_condition(state: Splitting, is_fixed: bool) -> float:
-    """Noise lifts a zero singular value to about the standard error of the mean."""
+    """Noise lifts a zero singular value to about the standard error of the mean.
+
+    Under very heavy noise, a singular operator may at first show only as a β that keeps growing.
+    """
     if is_fixed or (state.samples > 1 and not state.spread):
         return _WORST_CONDITION
     if state.samples == 1:

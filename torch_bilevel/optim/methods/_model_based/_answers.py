@@ -35,7 +35,8 @@ class ModelBased(BilevelOptimizer):
 
     The sampled answer is a reservoir of one. Its sum of weights belongs to the group and its coin
     is a function of the seed and the step, so every tensor, copy and rank keeps the same iterate,
-    and so do groups whose weights are in proportion.
+    and so do groups whose weights are in proportion. After ``T`` steps an answer is made of ``x_0``
+    to ``x_T``, where the paper takes one more step and discards it.
     """
 
     couples_blocks = False

@@ -79,7 +79,8 @@ class ProxLinear(ModelBased):
 
     An ordinary scalar closure, of either style, is one residual. For a training loss that is never
     negative this gives the truncated (Polyak) step, of size ``min(γ_k, f / ‖g‖²)``. The closure is
-    called once a step, and ``step`` returns ``loss(c)``. Under DDP, a batch spans the ranks.
+    called once a step, and ``step`` returns ``loss(c)``. Under DDP, a batch spans the ranks,
+    whose shares may differ in size, and a scalar loss is averaged.
 
     :class:`SMD` has ``lr_power``, ``weak_convexity``, ``output`` and ``seed``, and
     :class:`BilevelOptimizer` the common arguments. The three below hold for all the groups.

@@ -15,8 +15,8 @@ class SMD(ModelBased):
 
         x_{k+1} = prox(∇ω(x_k) − γ_k g, γ_k λ_k)
 
-    Under :class:`Polynomial` it stays finite at step sizes where SGD overflows.
-    :class:`BilevelOptimizer` has the common arguments.
+    Under :class:`Polynomial` it stays finite at step sizes where SGD overflows. It warns if only a
+    constraint keeps it finite. :class:`BilevelOptimizer` has the common arguments.
 
     Args:
         lr_power: How fast the step size falls.

@@ -43,7 +43,8 @@ def stationarity(
     The parameters and their ``.grad`` are put back as they were. Meanwhile the closure runs
     forwards and backwards many times, so finish any pending backward pass first, put BatchNorm in
     eval mode, and freeze the weights that you do not pass. To measure a method's answer, call
-    this inside ``opt.solution()``. The other arguments are those of :class:`ProxPoint`.
+    this inside ``opt.solution()``. The other arguments are those of :class:`ProxPoint`. The paper
+    prints (4.1) with ``f`` alone, but its proofs use the whole objective, as this does.
 
     Args:
         params: Parameters or groups. ``opt.param_groups`` brings an optimizer's geometry and its
