@@ -99,7 +99,8 @@ def test_half_precision_keeps_steps_that_would_round_away(method, dtype):
         floats = [v for v in state.values() if torch.is_tensor(v) and v.is_floating_point()]
         assert all(value.element_size() >= 4 for value in floats)
         precise = trial.model.weight if dtype == torch.float32 else state["iterate"]
-        return precise.detach().float() - 0.5
+        is_shrunk = "sparsity" in method.options  # then the steps are taken by the dense weights
+        return (state["dense"] if is_shrunk else precise).detach().float() - 0.5
 
     expected = travel(torch.float32)
     assert (travel(dtype) - expected).norm() < 0.1 * expected.norm()

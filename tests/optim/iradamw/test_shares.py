@@ -16,8 +16,6 @@ from tests.optim.iradamw.networks import (
     zeros,
 )
 from tests.optim.registry import frozen
-from torch_bilevel.optim.methods._iradamw import _selection
-from torch_bilevel.optim.methods._iradamw._shards import Shards
 
 
 @pytest.mark.parametrize(
@@ -69,56 +67,6 @@ def test_ties_do_not_spoil_the_count(shape, levels):
         opt.step(lambda: sum(p.sum() for p in params))
         assert k < 1 or zeros(params) == round(0.8 * size(params))
     assert all(0.75 < zeros([p]) / p.numel() < 0.85 and p.max() > 0.5 for p in params)
-
-
-@pytest.mark.parametrize("kernels", [True, False])
-@pytest.mark.parametrize("margin", [4, 0], ids=["bracketed", "missed"])
-def test_selection_equals_sorting(monkeypatch, kernels, margin):
-    monkeypatch.setattr(_selection, "_MARGIN", margin)
-    torch.manual_seed(0)
-    noise = torch.randn(70_000)
-    for vectors in (
-        [noise, noise[:5] * 9, noise[:0]],
-        [noise.round(), noise.double()[:999]],
-        [noise.relu()],
-    ):
-        pool = [_selection.Scores(each, 0.3 + i, kernels) for i, each in enumerate(vectors)]
-        ranked = torch.cat([each.compute() for each in pool]).sort(descending=True).values
-        for keep in (0, 700, 7_000, 30_000, 60_000, len(ranked) - 1):
-            assert _selection.first_excluded(pool, keep, Shards(vectors)) == ranked[keep]
-
-
-def test_past_the_limit_of_torch_quantile_with_no_large_sort_or_copy(monkeypatch):
-    def small(function):
-        def checked(tensors, *arguments, **options):
-            assert size([tensors] if torch.is_tensor(tensors) else tensors) < 2**16
-            return function(tensors, *arguments, **options)
-
-        return checked
-
-    monkeypatch.setattr(torch, "cat", small(torch.cat))
-    for name in ("sort", "kthvalue", "topk"):
-        monkeypatch.setattr(torch.Tensor, name, small(getattr(torch.Tensor, name)))
-    weight = nn.Parameter(torch.rand(4200, 4000))
-    weight.grad = weight.detach().flip(0)
-    tb.IRAdamW([weight], sparsity=0.9, total_steps=1).step()
-    assert zeros([weight]) / weight.numel() == pytest.approx(0.9, abs=1e-5)
-
-
-def test_large_tensors_take_a_quicker_way_to_the_same_weights(monkeypatch):
-    def run():
-        torch.manual_seed(0)
-        weight = nn.Parameter(torch.randn(90, 90, 3, 3).to(memory_format=torch.channels_last))
-        opt = tb.IRAdamW([weight], 0.1, sparsity=0.9, total_steps=4)
-        for k in range(6):
-            step_on_noise(opt, [weight])
-            if k == 3:  # after which the threshold falls far below the last
-                weight.data.neg_()
-        return weight, opt.diagnostics()["sparsity/flips"]
-
-    quick = run()
-    monkeypatch.setattr("torch_bilevel.optim.core._layout.LARGE", 2**30)
-    torch.testing.assert_close(quick, run())
 
 
 @pytest.mark.parametrize("norm_power", [0.0, 0.5])

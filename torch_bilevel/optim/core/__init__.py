@@ -24,6 +24,7 @@ from torch_bilevel.optim.core._closures import uncompiled as uncompiled
 from torch_bilevel.optim.core._closures import value_of as value_of
 from torch_bilevel.optim.core._diagnostics import count_nonzero as count_nonzero
 from torch_bilevel.optim.core._distributed import cuts_of as cuts_of
+from torch_bilevel.optim.core._distributed import is_plain as is_plain
 from torch_bilevel.optim.core._distributed import is_sharded as is_sharded
 from torch_bilevel.optim.core._distributed import local as local
 from torch_bilevel.optim.core._distributed import mean_gradients as mean_gradients
@@ -32,7 +33,6 @@ from torch_bilevel.optim.core._distributed import sum_along as sum_along
 from torch_bilevel.optim.core._distributed import sum_by_parameter as sum_by_parameter
 from torch_bilevel.optim.core._distributed import sum_over_shards as sum_over_shards
 from torch_bilevel.optim.core._distributed import whole as whole
-from torch_bilevel.optim.core._kernels import checksum as checksum
 from torch_bilevel.optim.core._kernels import compiled as compiled
 from torch_bilevel.optim.core._kernels import elastic_weights as elastic_weights
 from torch_bilevel.optim.core._kernels import run_kernel as run_kernel
@@ -43,6 +43,7 @@ from torch_bilevel.optim.core._layout import Layout as Layout
 from torch_bilevel.optim.core._layout import State as State
 from torch_bilevel.optim.core._layout import has_started as has_started
 from torch_bilevel.optim.core._layout import is_large_on_cpu as is_large_on_cpu
+from torch_bilevel.optim.core._layout import master_of as master_of
 from torch_bilevel.optim.core._layout import measuring_dtype as measuring_dtype
 from torch_bilevel.optim.core._layout import name_of as name_of
 from torch_bilevel.optim.core._layout import params_of as params_of

@@ -1,19 +1,50 @@
-"""AdamW's step, alone or ending in a prox, and its checkpoints."""
+"""AdamW's step, alone or ending in a prox, on batches of tensors that are alike."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim.adamw import adamw
 
-from torch_bilevel.geometry import AdaGrad, Euclidean, MirrorMap, Regularizer
-from torch_bilevel.optim.core import Block, Group
+from torch_bilevel.geometry import AdaGrad, Euclidean, MirrorMap, subgradient
+from torch_bilevel.optim.core import (
+    Block,
+    Gradients,
+    Group,
+    State,
+    local,
+    master_of,
+    same_bytes,
+    take_in,
+)
+from torch_bilevel.optim.methods._iradamw._flat import in_memory_order, vector_of
 
 _DIAGONAL, _UNIFORM = AdaGrad(), Euclidean()
 # The regularizer alone moves a weight by at most this share of lr in a step.
 _LONGEST_PULL = 0.5
-_FUSED_DEVICES = ("cpu", "cuda")
+_FUSED_DEVICES = ("cpu", "cuda", "mps", "xpu")
+# A batch that needs temporaries is closed at this many entries: on a CPU so that they stay in the
+# cache, and elsewhere so that they are a small share of a large model, in a few batches.
+_CACHED, _LEAST_BATCH, _MOST_BATCHES = 2**16, 2**23, 4
+# A λ on the device is at least this, since the prox's terms are divided by it.
+_LEAST_WEIGHT = 1e-20
+
+
+class Move(NamedTuple):
+    """What takes the step in place of a parameter, and how many times longer that step is."""
+
+    point: Tensor
+    stretch: float
+
+
+class Moving(NamedTuple):
+    """This rank's part of a parameter. Its ``point`` is θ, a master copy, or the part itself."""
+
+    param: Tensor
+    state: State
+    point: Tensor
+    is_master: bool
 
 
 def moment_names(group: Group) -> tuple[str, ...]:
@@ -29,92 +60,198 @@ def prox_map(group: Group) -> MirrorMap:
     return _DIAGONAL
 
 
-def step(
-    blocks: list[Block], dense: Mapping[Tensor, Tensor], stretches: Mapping[Tensor, float]
-) -> None:
-    """Move each parameter's ``dense`` θ if it has one, and otherwise the parameter itself."""
-    plain, written = [], []
+def step(blocks: list[Block], moves: Mapping[Tensor, Move]) -> None:
+    """Move each parameter, or the θ that stands for it."""
+    for block, batch, stretch in _batches(blocks, moves):
+        params = [local(each.param) for each in batch if each.is_master]
+        masters = [each.point for each in batch if each.is_master]
+        if masters:
+            _take_in_all(params, masters)
+        update = _plain_step if _is_plain(block.group) else _proximal_step
+        update(block, batch, stretch)
+        if masters:
+            torch._foreach_copy_(params, masters)
+        for each in batch:
+            each.state["step"] += 1
+
+
+def _batches(
+    blocks: list[Block], moves: Mapping[Tensor, Move]
+) -> Iterator[tuple[Block, list[Moving], float]]:
+    """Tensors that can step together, with a block that has their schedules, and their stretch."""
+    kinds: dict[Hashable, tuple[Block, list[Moving], float]] = {}
     for block in blocks:
-        pairs = zip(block.params, block.states, strict=True)
-        singles = [Block(block.group, [p], [state]) for p, state in pairs]
-        points = {each.params[0]: dense.get(each.params[0], each.x) for each in singles}
-        stretch = min(stretches.get(p, 1.0) for p in points)
-        if block.group["regularizer"] is not None or block.group["constraint"] is not None:
-            moved = _proximal_step(block, block.gather(points), stretch)
-            for point, part in zip(points.values(), block.split(moved), strict=True):
-                point.copy_(part)
-        elif (p := block.params[0]) in block.inner or p in block.outer:
-            plain.append((block, points[p], stretch))
-        written += [each for each in singles if each.params[0] not in dense]
-    _plain_steps(plain)
-    for block in written:
-        block.move_to(block.x)
-
-
-def _plain_steps(moves: Iterable[tuple[Block, Tensor, float]]) -> None:
-    """For each block, point and stretch: take torch's own step, that much longer, in place."""
-    batches: dict[tuple[Any, ...], list[tuple[Block, Tensor, Tensor]]] = {}
-    for block, point, stretch in moves:
-        gradient = block.gradient()
+        group, own, stretch = block.group, [], torch.inf
+        for p, state in zip(block.params, block.states, strict=True):
+            point, longer = moves.get(p) or (local(master_of(p, state)), 1.0)
+            own.append(Moving(p, state, point, point.dtype != p.dtype and p not in moves))
+            stretch = min(stretch, longer)
+        if _is_plain(group) and p not in block.inner and p not in block.outer:
+            continue
+        if not _is_uniform(group):
+            yield block, own, stretch
+            continue
         # The fused kernel walks memory, and takes no account of strides.
-        fused = block.group["fused"] is not False and point.device.type in _FUSED_DEVICES
-        fused &= point.stride() == gradient.stride() == block["exp_avg"].stride()
-        key = id(block.group), point.device, point.dtype, stretch, fused
-        batches.setdefault(key, []).append((block, point, gradient))
-    for (_, device, _, stretch, fused), batch in batches.items():
-        blocks, points, gradients = map(list, zip(*batch, strict=True))
-        group = blocks[0].group
-        moments = [[block[name] for block in blocks] for name in moment_names(group)]
-        steps = torch.tensor([block["step"] for block in blocks], dtype=torch.float32)
-        adamw(
-            points,
-            gradients,
-            moments[0],
-            moments[1],
-            moments[2] if group["amsgrad"] else [],
-            list(steps.to(device if fused else "cpu", non_blocking=True).unbind()),
-            foreach=False if fused else group["foreach"],
-            fused=fused,
-            amsgrad=group["amsgrad"],
-            beta1=float(group["betas"][0]),
-            beta2=float(group["betas"][1]),
-            lr=blocks[0].step_size * stretch,
-            weight_decay=float(group["weight_decay"]) / stretch,
-            eps=float(group["eps"]),
-            maximize=False,  # the base class has turned the gradient round
-        )
-        for block in blocks:
-            block["step"] += 1
+        is_alike = point.stride() == local(state["exp_avg"]).stride()
+        count = None if _is_plain(group) else state["step"]
+        key = id(group), point.device, p.dtype, own[0].is_master, stretch, is_alike, count
+        kinds.setdefault(key, (block, [], stretch))[1].extend(own)
+
+    for block, alike, stretch in kinds.values():
+        first, limit = alike[0], torch.inf
+        if first.point.is_cpu and first.param.dtype != first.point.dtype:
+            limit = _CACHED
+        elif first.is_master or not _is_plain(block.group):
+            share = sum(each.point.numel() for each in alike) // _MOST_BATCHES
+            limit = _CACHED if first.point.is_cpu else max(_LEAST_BATCH, share)
+        start = size = 0
+        for end, each in enumerate(alike, 1):
+            size += each.point.numel()
+            if size >= limit or end == len(alike):
+                yield block, alike[start:end], stretch
+                start, size = end, 0
 
 
-def _proximal_step(block: Block, point: Tensor, stretch: float) -> Tensor:
+def _is_plain(group: Group) -> bool:
+    return group["regularizer"] is None and group["constraint"] is None
+
+
+def _is_uniform(group: Group) -> bool:
+    return all(part is None or part.uniform for part in (group["regularizer"], group["constraint"]))
+
+
+def _plain_step(block: Block, batch: list[Moving], stretch: float) -> None:
+    """torch's own step, that much longer, in place."""
+    group, points = block.group, [each.point for each in batch]
+    moments = [[local(each.state[name]) for each in batch] for name in moment_names(group)]
+    device = points[0].device
+    fused = group["fused"] is not False and device.type in _FUSED_DEVICES
+    fused &= points[0].stride() == moments[0][0].stride()
+    counts = [each.state["step"] for each in batch]
+    adamw(
+        points,
+        _gradients(block, batch),
+        moments[0],
+        moments[1],
+        moments[2] if group["amsgrad"] else [],
+        list(vector_of(counts, torch.float32, device if fused else torch.device("cpu")).unbind()),
+        foreach=False if fused else group["foreach"],
+        fused=fused,
+        amsgrad=group["amsgrad"],
+        beta1=float(group["betas"][0]),
+        beta2=float(group["betas"][1]),
+        lr=block.step_size * stretch,
+        weight_decay=float(group["weight_decay"]) / stretch,
+        eps=float(group["eps"]),
+        maximize=False,  # the base class has turned the gradient round
+    )
+
+
+def _proximal_step(block: Block, batch: list[Moving], stretch: float) -> None:
     """AdamW's step as a prox in Adam's metric, so that its fixed points are the problem's."""
-    group, g = block.group, block.gradient()
-    beta1, beta2 = map(float, group["betas"])
-    block["step"] += 1
-    block["exp_avg"] = mean = block["exp_avg"].lerp_(g, 1 - beta1)
-    block["exp_avg_sq"] = square = block["exp_avg_sq"].lerp_(g * g, 1 - beta2)
-    if group["amsgrad"]:
-        block["max_exp_avg_sq"] = square = torch.maximum(block["max_exp_avg_sq"], square)
-    metric = (square / (1 - beta2 ** block["step"])).sqrt_().add_(group["eps"])
+    group, gradients, points = block.group, _gradients(block, batch), [e.point for e in batch]
+    means, squares, *peaks = ([local(e.state[name]) for e in batch] for name in moment_names(group))
+    (beta1, beta2), count = map(float, group["betas"]), batch[0].state["step"] + 1
+    torch._foreach_lerp_(means, gradients, 1 - beta1)
+    torch._foreach_mul_(squares, beta2)
+    torch._foreach_addcmul_(squares, gradients, gradients, 1 - beta2)
+    if peaks:
+        torch._foreach_maximum_(peaks[0], squares)
+    del gradients
+
+    vectors = Joined(points, in_any_order=_is_uniform(group))
+    point, parts = vectors.join(points), (group["regularizer"], group["constraint"])
+    metric = vectors.join(peaks[0] if peaks else squares).div_(1 - beta2**count)
+    metric.sqrt_().add_(group["eps"])
+    weight: float | Tensor = block.outer_weight
+    if isinstance(weight, Tensor):
+        weight = weight.to(point).clamp_min(_LEAST_WEIGHT)
     if group["regularizer"] is not None:  # or one step would erase a weight that has no gradient
-        pull = block.outer_weight * _slope(group["regularizer"], point).abs()
-        metric = torch.maximum(metric, pull / _LONGEST_PULL)
+        metric.clamp_min_(subgradient(parts[0], point).abs_().mul_(weight / _LONGEST_PULL))
 
-    lr, parts = block.step_size * stretch, (group["regularizer"], group["constraint"])
-    decayed = point * (1 - block.step_size * group["weight_decay"])
-    move = mean * (lr / (1 - beta1 ** block["step"]))
-    if prox_map(group) is _DIAGONAL:
-        dual = metric * decayed - move
-        return _DIAGONAL.prox(dual, lr * block.outer_weight, *parts, metric=metric)
-    scale = float(metric.max())
-    return _UNIFORM.prox(decayed - move / scale, lr * block.outer_weight / scale, *parts)
+    lr = block.step_size * stretch
+    is_diagonal = prox_map(group) is _DIAGONAL
+    metric = metric if is_diagonal else metric.max()
+    dual = point.mul_(1 - block.step_size * group["weight_decay"]).mul_(metric)
+    dual.sub_(vectors.join(means), alpha=lr / (1 - beta1**count))
+    if not is_diagonal:
+        moved = _UNIFORM.prox(dual.div_(metric), float(lr * weight / metric), *parts)
+    elif isinstance(weight, Tensor):  # a prox takes a number, and this has the same minimiser
+        moved = _DIAGONAL.prox(dual.div_(weight), lr, *parts, metric=metric.div_(weight))
+    else:
+        moved = _DIAGONAL.prox(dual, lr * weight, *parts, metric=metric)
+    torch._foreach_copy_(points, vectors.split(moved))
 
 
-def _slope(regularizer: Regularizer, x: Tensor) -> Tensor:
-    with torch.enable_grad():
-        point = x.detach().requires_grad_()
-        value = regularizer(point)
-        if not value.requires_grad:
-            return torch.zeros_like(x)
-        return torch.autograd.grad(value, point)[0].nan_to_num_(0, 0, 0)
+def _gradients(block: Block, batch: list[Moving]) -> list[Tensor]:
+    """``g_f + λ g_h``, laid out like the points. It may be ``.grad`` itself."""
+    inner = _like_points(block.inner, batch)
+    if not block.outer or all(each.param not in block.outer for each in batch):
+        return inner
+    weight: float | Tensor = block.outer_weight
+    if isinstance(weight, Tensor):
+        weight = weight.to(inner[0])
+    total = list(torch._foreach_mul(_like_points(block.outer, batch), weight))
+    torch._foreach_add_(total, inner)
+    return total
+
+
+def _like_points(gradients: Gradients, batch: list[Moving]) -> list[Tensor]:
+    """A missing gradient counts as zero."""
+    found, missing, copies, sources = [], [], [], []
+    for p, _, point, _ in batch:
+        own = local(gradients[p]) if p in gradients else None
+        if own is not None and own.dtype == point.dtype and own.stride() == point.stride():
+            found.append(own)
+            continue
+        found.append(torch.empty_like(point))
+        if own is None:
+            missing.append(found[-1])
+        else:
+            copies.append(found[-1])
+            sources.append(own)
+    if missing:
+        torch._foreach_zero_(missing)
+    if copies:
+        torch._foreach_copy_(copies, sources)
+    return found
+
+
+def _take_in_all(params: list[Tensor], masters: list[Tensor]) -> None:
+    """Bring master copies in line with any edits of their half-precision parameters."""
+    if params[0].is_cpu and all(map(same_bytes, params, masters)):
+        return
+    vectors = Joined(masters, in_any_order=True)
+    take_in(vectors.join(params), joined := vectors.join(masters))
+    torch._foreach_copy_(masters, vectors.split(joined))
+
+
+class Joined:
+    """Tensors of some shapes as one new vector. A single tensor keeps its shape."""
+
+    def __init__(self, like: list[Tensor], in_any_order: bool) -> None:
+        self._like, self._in_any_order = like, in_any_order
+
+    def join(self, tensors: list[Tensor]) -> Tensor:
+        if len(tensors) == 1:
+            return tensors[0].clone()
+        if not self._in_any_order:
+            return torch.cat([each.flatten() for each in tensors])
+        return torch.cat(list(map(in_memory_order, tensors, self._like)))
+
+    def split(self, vector: Tensor) -> list[Tensor]:
+        if len(self._like) == 1:
+            return [vector]
+        parts = vector.contiguous().split([each.numel() for each in self._like])
+        return [
+            part.view(like.shape)
+            if like.is_contiguous() or not self._in_any_order
+            else from_memory_order(part, like)
+            for part, like in zip(parts, self._like, strict=True)
+        ]
+
+
+def from_memory_order(vector: Tensor, like: Tensor) -> Tensor:
+    """The inverse of ``in_memory_order``."""
+    order = sorted(range(like.dim()), key=like.stride, reverse=True)
+    return vector.view([like.shape[dim] for dim in order]).movedim(list(range(like.dim())), order)

@@ -1,10 +1,12 @@
 """The method: AdamW's step on θ, then the shrinkage that meets the target."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from torch_bilevel._networks import Member as ChannelMember
@@ -19,24 +21,21 @@ from torch_bilevel.optim.core import (
     Evaluation,
     Group,
     Layout,
+    count_nonzero,
     has_started,
     name_of,
-    take_in,
 )
 from torch_bilevel.optim.methods._iradamw import _adamw, _flops, _options, _progress
-from torch_bilevel.optim.methods._iradamw._channels import Channels, Member, Shared
 from torch_bilevel.optim.methods._iradamw._checkpoints import adapt_group
-from torch_bilevel.optim.methods._iradamw._entries import Entries
-from torch_bilevel.optim.methods._iradamw._n_of_m import NOfM
 from torch_bilevel.optim.methods._iradamw._network import Coupling, Network
 from torch_bilevel.optim.methods._iradamw._options import CHANNELS, CUTS, FLOPS
+from torch_bilevel.optim.methods._iradamw._sparsifier import Sparsifier, self_contained
 from torch_bilevel.optim.methods._iradamw._targets import (
-    FINISHED,
     NOT_BEGUN,
     Targets,
     find_targets,
 )
-from torch_bilevel.optim.methods._iradamw._weights import SCALARS, Target, Weight, ramp
+from torch_bilevel.optim.methods._iradamw._weights import SCALARS, ramp
 
 _NO_TARGET = (
     "IRAdamW's sparsity target covers no weight, so the model stays dense. It covers the trainable "
@@ -154,7 +153,7 @@ class IRAdamW(BilevelOptimizer):
             model, params = params if model is None else model, params.named_parameters()
         if model is not None and not isinstance(model, nn.Module):
             raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
-        self._network = Network(is_given=model is not None)
+        self._network, self._sparsifier = Network(is_given=model is not None), Sparsifier()
         defaults: dict[str, Any] = {
             "lr": lr,
             "betas": betas,
@@ -218,19 +217,13 @@ class IRAdamW(BilevelOptimizer):
                 _options.check_target(group)
                 self.blocks_of(group)  # which allocates the state
             params = self._find_targets().params
-            for p, state in ((p, self.state[p]) for p in params):
+            for state in (self.state[p] for p in params):
                 if not state[STARTED]:
                     state.update({STARTED: True, "began": NOT_BEGUN})
-                if "iterate" in state:
-                    take_in(p, state["iterate"])
             step = self._steps_taken() + 1
             self._plan(step)
-            for target in self._targets():
-                target.catch_up(step)
-                for weight in target.weights:
-                    weight.state["began"] = FINISHED
-                target.shrink(step)
-                target.remember()
+            self._catch_up(step, may_wait=True)
+            self._sparsifier.project(step)
         torch.clear_autocast_cache()
 
     def expect_model(self, model: nn.Module) -> None:
@@ -264,7 +257,8 @@ class IRAdamW(BilevelOptimizer):
         if min(ramps) == 0 or not first[CUTS]:  # some have no saliencies yet
             saliencies = None
         elif _flops.is_due(step, first["total_steps"] or 0, min(ramps)):
-            saliencies = next(t for t in self._targets() if isinstance(t, Channels)).saliencies()
+            self._catch_up(step, may_wait=True)
+            saliencies = self._sparsifier.saliencies()
         else:
             return
         first[CUTS], left = _flops.plan_cuts(self._network, sets, first[FLOPS], saliencies)
@@ -276,65 +270,20 @@ class IRAdamW(BilevelOptimizer):
     def update_all(self, blocks: list[Block], evaluation: Evaluation) -> dict[str, float] | None:
         step = self._steps_taken() + 1
         self._plan(step)
-        targets = self._targets()
-        dense, stretches, held = {}, {}, []
-        for target in targets:
-            if target.catch_up(step):
-                self.warn_once("filled", _FILLED)
-            density = 1 - target.share(step)
-            for weight in target.weights:
-                dense[weight.param] = weight.dense
-                stretches[weight.param] = density ** -weight.group["density_power"]
-                if weight.group["keep_zeros"] and 0 < weight.state["origin"] < 1:
-                    held.append((weight.dense, weight.dense == 0))
+        self._catch_up(step, self.check_finite)
+        self._sparsifier.step(blocks, step, self.check_finite)
+        return self._sparsifier.due(step)
 
-        _adamw.step(blocks, dense, stretches)
-        for tensor, zeros in held:
-            tensor.masked_fill_(zeros, 0)
-        if not targets:
-            return None
-
-        flips = sum(target.shrink(step) for target in targets)
-        for target in targets:
-            target.remember()
-        targets = _reported(targets)
-        due = sum(target.share(step) * target.size for target in targets)
-        size = max(1, sum(target.size for target in targets))
-        return {"sparsity/target": due / size, "sparsity/flips": float(flips)}
-
-    def _targets(self) -> list[Target]:
+    def _catch_up(self, step: int, may_wait: bool) -> None:
+        """Follow whatever the user has done to the targets or the weights since the last step."""
         found = self._find_targets()
-        targets = self._build(found)
-        covered = {weight.param for target in targets for weight in target.weights}
-        for p, state in self.state.items():
-            if "dense" in state and p not in covered:
-                state["began"] = NOT_BEGUN
         for reason, names in by_reason(found.unfit).items():
             self.warn_once(reason, f"IRAdamW leaves {names} dense, with no sparsity: {reason}")
         if found.is_out_of_reach and not found.unfit:
             self.warn_once("no target", _NO_TARGET)
-        return targets
-
-    def _build(self, found: Targets) -> list[Target]:
-        weights = {
-            p: Weight(p, group, state)
-            for group in self.param_groups
-            for p in group["params"]
-            if has_started(state := self.state.get(p, {})) and "dense" in state
-        }
-        targets: list[Target] = []
-        for pool in found.pools:
-            for p, inputs in zip(pool.params, pool.inputs, strict=True):
-                if p in weights:
-                    weights[p].inputs = inputs
-            if own := [weights[p] for p in pool.params if p in weights]:
-                targets.append(NOfM(own, *pool.run) if pool.run else Entries(own, pool.sparsity))
-        sets = [
-            Shared([Member(weights[p], *rest) for p, *rest in each.members], *each[1:3])  # type: ignore[arg-type]
-            for each in found.sets
-            if all(member.param in weights for member in each.members)
-        ]
-        return [*targets, Channels(sets)] if sets else targets
+        self._sparsifier.aim_at(found, self.param_groups, self.state)
+        if self._sparsifier.catch_up(step, may_wait):
+            self.warn_once("filled", _FILLED)
 
     def evaluate_step(self, closures: Closures) -> Evaluation:
         for group in self.param_groups if closures.moving else ():
@@ -370,7 +319,7 @@ class IRAdamW(BilevelOptimizer):
         # A dense group may hold a channel's bias.
         if _options.is_sparse(group) or self._network.couplings:
             buffers, scalars = (*buffers, "dense"), scalars | SCALARS
-        return Layout(buffers, scalars, on_edit="ignore", tied_to_geometry=False, lasting=("step",))
+        return Layout(buffers, scalars, on_edit="own", tied_to_geometry=False, lasting=("step",))
 
     def expect_steps(self, total: int) -> None:
         for group in (self.defaults, *self.param_groups):
@@ -390,8 +339,19 @@ class IRAdamW(BilevelOptimizer):
         ]
         return {**checkpoint, "state": states, "param_groups": groups}
 
+    def state_dict(self) -> dict[str, Any]:
+        def apart(_: Optimizer, packed: dict[str, Any]) -> None:
+            packed["state"] = {key: self_contained(s) for key, s in packed["state"].items()}
+
+        self._sparsifier.save(self.state)
+        with self.register_state_dict_post_hook(apart, prepend=True):
+            return super().state_dict()
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_network": self._network}
+        self._sparsifier.save(self.state)
+        kept = super().__getstate__()
+        states = defaultdict(dict, {p: self_contained(s) for p, s in kept["state"].items()})
+        return {**kept, "state": states, "_network": self._network}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_coupling" in state:  # 0.2.0's
@@ -399,6 +359,9 @@ class IRAdamW(BilevelOptimizer):
             couplings = [Coupling(*each) for each in state.pop("_coupling") or ()]
             state["_network"] = Network(couplings=couplings or None)
         super().__setstate__(state)
+        if "defaults" in state:  # a copy, and not torch's way of loading a checkpoint
+            self._sparsifier = Sparsifier()
+        self._sparsifier.forget()
 
     def extra_diagnostics(self) -> dict[str, float]:
         """``sparsity/actual``, and ``sparsity/layers/NAME``, over the tensors under a target.
@@ -412,17 +375,16 @@ class IRAdamW(BilevelOptimizer):
             for number, group in enumerate(self.param_groups)
             for index, p in enumerate(group["params"])
         }
-        found, zeros = self._find_targets(), dict[Tensor, int]()
-        for target in _reported(self._build(found)):
-            zeros |= target.zeros()
+        found = self._find_targets()
+        # Tensors that only keep their zeros count if there are no others.
+        aimed = found._replace(pools=[pool for pool in found.pools if pool.sparsity])
+        params = aimed.params or found.params
+        layers = [p for p in params if p.dim() > 1 and has_started(self.state.get(p))]
+        zeros = {p: p.numel() - n for p, n in zip(layers, count_nonzero(layers), strict=True)}
         if not zeros:
             return {}
         report = {f"sparsity/layers/{names[p]}": count / p.numel() for p, count in zeros.items()}
+        report |= self._sparsifier.flips()
         if costs := self._network.costs:
             report |= _progress.shares_left(found.sets, costs)
         return {"sparsity/actual": sum(zeros.values()) / sum(p.numel() for p in zeros), **report}
-
-
-def _reported(targets: list[Target]) -> list[Target]:
-    """Tensors that only keep their zeros count in a report if there are no others."""
-    return [each for each in targets if each.goal] or targets

@@ -1,88 +1,95 @@
 """N non-zeros in each run of M inputs."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bilevel.geometry import MirrorMap
-from torch_bilevel.optim.methods._iradamw._shrinkage import CHUNK, shrink, unshrink, zero_up_to
-from torch_bilevel.optim.methods._iradamw._weights import TIE_PENALTY, Target, Weight
+from torch_bilevel.optim.methods._iradamw._flat import Flat
+from torch_bilevel.optim.methods._iradamw._shrinkage import factors, lowered
+from torch_bilevel.optim.methods._iradamw._weights import Recalled, Target, Weight
 
 
-class NOfM(Target):
-    """A run's threshold is its largest ``|θ|`` after the N largest, times the ramp."""
+class NOfM(Target[list[float]]):
+    """A run's threshold is its largest ``|θ|`` after the N largest, times the ramp.
 
-    def __init__(self, weights: Sequence[Weight], n: int, m: int) -> None:
-        super().__init__(weights, 1 - n / m)
-        self.n, self.m = n, m
+    Of equal entries the first wins. In memory, a tensor is ``(outer, M, inner)``, where ``inner``
+    is the stride of its inputs. So is a vector of tensors that have the same stride.
+    """
 
-    def begin(self, new: Sequence[Weight]) -> None:
-        counts = [self._runs(each.x.movedim(each.inputs, 1)).count_nonzero(0) for each in new]
+    padded = False
+
+    def __init__(self, inputs: dict[Weight, int], n: int, m: int) -> None:
+        super().__init__(list(inputs), 1 - n / m)
+        self.n, self.m, self._inputs = n, m, inputs
+
+    def kind(self, weight: Weight) -> Hashable:
+        state = weight.state
+        return self._inner(weight), state["began"], state["origin"], weight.group["total_steps"]
+
+    def set_origins(self, new: Sequence[Weight]) -> None:
+        counts = [self._runs(each, each.x).count_nonzero(-1) for each in new]
         crowded = self.totals(new, [(each > self.n).sum() for each in counts])
         nonzero = self.totals(new, [each.sum() for each in counts])
         for weight, misfits, count in zip(new, crowded, nonzero, strict=True):
             weight.state["origin"] = self.goal if count and not misfits else 0.0
 
-    def recall(self, edited: Sequence[Weight]) -> Iterator[tuple[Tensor, Tensor]]:
-        for weight in edited:
-            runs = self._runs(weight.dense.movedim(weight.inputs, 1))
-            thresholds = weight.state["threshold"] * self._largest(runs)[self.n]
-            x = self._runs(weight.x.movedim(weight.inputs, 1))
-            written = _joined(_shrunk(weight.mirror, runs, thresholds), weight.inputs)
-            yield written, _joined(unshrink(weight.mirror, x, thresholds), weight.inputs)
+    def recall(self, weights: Sequence[Weight]) -> Iterator[Recalled]:
+        for each in weights:
+            losers = self._runs(each, each.dense).abs().sort(descending=True).values[..., self.n]
+            thresholds = losers.repeat_interleave(self.m, -1).movedim(-1, self._inputs[each])
+            yield each.recall(each.state["threshold"] * thresholds)
 
-    def shrink(self, step: int) -> int:
-        flips = []
-        for weight in self.weights:
-            ramp = weight.state["threshold"] = weight.share(step, self.goal) / self.goal
-            # On a CPU, a few rows at a time stay in the cache.
-            dense, x = (each.movedim(weight.inputs, 1) for each in (weight.dense, weight.x))
-            row = max(1, math.prod(x.shape[1:]))
-            rows = 1 + (CHUNK // row if x.is_cpu else len(x))
-            pairs = zip(dense.split(rows), x.split(rows), strict=True)
-            flips.append(sum(self._write(weight.mirror, *pair, ramp) for pair in pairs))
-            weight.block.move_to(weight.x)
-        return sum(self.totals(self.weights, flips))
+    def threshold(self, step: int, may_wait: bool) -> list[float]:
+        """For each vector, what share of a run's largest loser its threshold is."""
+        if any(len(set(map(self.kind, members))) > 1 for members in self.members):
+            self.lay_out()  # some weights have come to be on a ramp of their own
+        return [members[0].share(step, self.goal) / self.goal for members in self.members]
 
-    def _write(self, mirror: MirrorMap, dense: Tensor, x: Tensor, ramp: float) -> Tensor:
-        runs = self._runs(dense).contiguous()
-        *_, last, excluded = self._largest(runs)
-        if (
-            ramp == 1
-            and ((last == excluded) & (last > torch.finfo(last.dtype).tiny) & last.isfinite()).any()
-        ):
-            _break_ties(self._runs(dense), last, self.n)
-            return self._write(mirror, dense, x, ramp)
-        before = x.bool()
-        self._runs(x).copy_(_shrunk(mirror, runs, ramp * excluded))
-        return before.logical_xor_(x.bool()).count_nonzero()
+    def shrink(self, threshold: list[float]) -> None:
+        for flat, members, ramp in zip(self.flats, self.members, threshold, strict=True):
+            write = self._write_by_kernel if flat.kernels else self._write
+            write(flat, self._inner(members[0]), ramp)
+            for weight in members:
+                weight.state["threshold"] = ramp
 
-    def _runs(self, tensor: Tensor) -> Tensor:
-        """A view whose first dimension goes along a run."""
-        runs: Tensor = tensor.unflatten(1, (tensor.shape[1] // self.m, self.m))
-        return runs.movedim(2, 0)
+    def _write(self, flat: Flat, inner: int, ramp: float) -> None:
+        x, used = flat.dense.abs(), flat.starts[-2] + flat.parts[-1].numel()
+        sizes, dense = (each[:used].view(-1, self.m, inner) for each in (x, flat.dense))
+        going = self._ranks(sizes) >= self.n
+        thresholds = sizes.mul_(going).amax(1, keepdim=True)
+        torch.abs(dense, out=sizes)
+        if ramp < 1:
+            torch.le(sizes, thresholds.mul_(ramp), out=going)
+        factors(flat.mirror, sizes, lowered(thresholds, out=thresholds)).nan_to_num_(1)
+        sizes.mul_(dense).masked_fill_(going, 0)
+        del going, thresholds
+        flat.write(x)
 
-    def _largest(self, runs: Tensor) -> list[Tensor]:
-        """Each run's N + 1 largest magnitudes, by insertion: ``topk`` is slow on short runs."""
-        ranked: list[Tensor] = []
-        for size in runs.abs().unbind():
-            for place, held in enumerate(ranked):
-                ranked[place], size = torch.maximum(held, size), torch.minimum(held, size)
-            ranked = [*ranked, size][: self.n + 1]
-        return ranked
+    def _ranks(self, sizes: Tensor) -> Tensor:
+        """How many of its run beat each entry. A sort is slow on short runs, and takes 12 bytes."""
+        dtype = torch.int8 if self.m < 128 else torch.int32
+        later = torch.arange(self.m - 1, -1, -1, dtype=dtype, device=sizes.device)
+        ranks = later[:, None].expand_as(sizes).clone(memory_format=torch.contiguous_format)
+        for apart in range(1, self.m):
+            beats = (sizes[:, :-apart] >= sizes[:, apart:]).view(torch.int8)
+            ranks[:, :-apart].sub_(beats)
+            ranks[:, apart:].add_(beats)
+        return ranks
 
+    def _write_by_kernel(self, flat: Flat, inner: int, ramp: float) -> None:
+        def write(_: int, dense: Any, x: Any) -> Any:
+            return flat.kernels.shrink_runs(dense, x, self.n, self.m, inner, np.float32(ramp))
 
-def _joined(runs: Tensor, inputs: int) -> Tensor:
-    return runs.movedim(0, 2).flatten(1, 2).movedim(1, inputs)
+        flat.write_by_kernel(write)
 
+    def _inner(self, weight: Weight) -> int:
+        return weight.dense.stride(self._inputs[weight])
 
-def _shrunk(mirror: MirrorMap, runs: Tensor, thresholds: Tensor) -> Tensor:
-    return zero_up_to(shrink(mirror, runs, thresholds), runs.abs(), thresholds)
-
-
-def _break_ties(runs: Tensor, last: Tensor, places: int) -> None:
-    """Where more entries than there is room for equal a run's last to be kept, the first win."""
-    tied, free = runs.abs() == last, places - (runs.abs() > last).sum(0)
-    runs[tied & (tied.cumsum(0) > free)] *= TIE_PENALTY
+    def _runs(self, weight: Weight, tensor: Tensor) -> Tensor:
+        """A view whose last dimension goes along a run."""
+        along = tensor.movedim(self._inputs[weight], -1)
+        runs: Tensor = along.unflatten(-1, (along.shape[-1] // self.m, self.m))
+        return runs

@@ -1,103 +1,227 @@
-"""An exact quantile of many tensors, with no sort and no copy of them all.
+"""The threshold that leaves an exact number of entries, with no sort of them all and no wait.
 
-This is Floyd and Rivest's selection: a sample brackets the answer, one pass keeps the few entries
-inside the bracket, and the same is then done to those.
+A sorted sample gives a first guess, and a count at that guess corrects it. That is near enough for
+a narrow bracket round it to hold the answer, and so few entries lie in the bracket that they fit a
+buffer of fixed size. Sorting them settles which stay. Nothing is carried over from the last step,
+so a jump in the share is as easy as a steady run.
+
+A tensor that would be all but emptied gets a lower threshold of its own, a cap, from the sample.
+
+If the bracket misses, or many entries tie, and the host may be told so, bisection takes over.
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bilevel.optim.methods._iradamw import _kernels
+from torch_bilevel.optim.methods._iradamw._flat import TILE, Flat, upload
+from torch_bilevel.optim.methods._iradamw._magnitudes import CELL, Scores
 from torch_bilevel.optim.methods._iradamw._shards import Shards
 
-_SAMPLE = 2**14
-# The bracket's half-width, in standard errors of the sample's rank.
-_MARGIN = 4
+# No tensor's share of non-zeros falls below this fraction of the overall share.
+_FLOOR = 0.02
+_SAMPLE = 2**17
 # A stride with one of these factors would keep meeting the same columns or kernel positions.
 _COMMON_FACTORS = 2 * 3 * 5 * 7
+# The buffer has a slot for one cell in so many. The bracket is meant to fill two thirds of it,
+# which is some six standard errors of the corrected guess to either side, at any size.
+_CELLS_A_SLOT, _LEAST_SLOTS, _FILL = 16, 6000, 2 / 3
+# A tie's winners come out all but zero. That is let be for the few that millions of floats have.
+_HARMLESS_TIES, _HARMLESS_SHARE = 4, 1e-5
+# Otherwise the losers' θ is multiplied by this, which settles the tie for good.
+_TIE_PENALTY = 0.5
 
 
-class Scores(NamedTuple):
-    """``abs(values) · scale`` for a vector, computed only as it is needed."""
+class Selection:
+    """What the search needs to know of some vectors' layout."""
 
-    values: Tensor
-    scale: float = 1.0
-    by_kernels: bool = False
+    def __init__(self, flats: Sequence[Flat], shards: Shards) -> None:
+        dtype = max((flat.dense.dtype for flat in flats), key=lambda each: each.itemsize)
+        self._device, self._ranks = shards.device, shards.size
+        self._sizes = _sizes(flats)
+        length = sum(len(flat.dense) for flat in flats)
+        self._slots = min(length, max(_LEAST_SLOTS, length // (CELL * _CELLS_A_SLOT)))
+        self._stride = length * self._ranks // _SAMPLE + 1
+        while math.gcd(self._stride, _COMMON_FACTORS) > 1:
+            self._stride += 1
+        sampled = np.concatenate([np.diff(-(-np.array(f.starts) // self._stride)) for f in flats])
+        self._sampled = self._ranks * sampled
+        self._owners = upload(
+            np.repeat(np.arange(len(sampled)), sampled), torch.int64, self._device
+        )
+        reach = math.ceil(_FILL / 2 * self._slots * self._ranks / self._stride)
+        self._sides = upload([-reach, reach], torch.int64, self._device)
+        self._ends = upload([[0], [math.inf]], dtype, self._device).unbind()
+        # A bound is moved outwards by a few roundings, so that it never parts equal scores.
+        margin = 4 * torch.finfo(dtype).eps
+        self._outwards = upload([1 - margin, 1 + margin], dtype, self._device)
+        self._density = math.nan
 
-    def compute(self, stride: int = 1) -> Tensor:
-        return self.values[::stride].abs().mul_(self.scale)
+    def by_sample(self, scores: Scores, density: float, may_wait: bool) -> Tensor | None:
+        """Each tensor's threshold, with its entries marked. None if that is known to be amiss."""
+        self._plan_caps(density)
+        keep, scales, stride = round(density * int(self._sizes.sum())), scores.scales, self._stride
 
-    def count_above(self, low: float) -> Tensor | int:
-        if self.by_kernels:
-            return _kernels.run(_kernels.count_above, self.values, self.scale, low)
-        return (self.compute() > low).count_nonzero()
+        # The first guess.
+        sample = scores.sample(stride)
+        ranked = _sorted(sample * scales.index_select(0, self._owners))
+        ranked = torch.cat([self._ends[0], ranked, self._ends[1]])
+        guess = ranked[max(len(ranked) - 2 - keep // stride, 0)] * self._outwards[1]
+        bars = guess / scales
+        counts = scores.count_above(bars)
+        caps = self._caps(sample, counts).to(scales.dtype)
 
-    def between(self, low: float, high: float) -> "Scores":
-        """The entries whose scores are above ``low`` and no more than ``high``."""
-        if self.by_kernels:
-            return self.sieve(low, high)[1]
-        scores = self.compute()
-        return Scores(self.values[(scores > low) & (scores <= high)], self.scale)
+        # The bracket, round the place in the sample that the count points to.
+        surplus = torch.where(caps < bars, counts.maximum(self._capped), counts).sum() - keep
+        place = torch.searchsorted(ranked, guess, right=True) + surplus // stride
+        bracket = ranked[(place + self._sides).clamp_(0, len(ranked) - 1)].mul_(self._outwards)
+        lows, bars = (bracket[:, None] / scales).minimum(caps)
+        counts, found = scores.between(lows, bars, self._slots)
 
-    def sieve(self, low: float, high: float = math.inf) -> tuple[Any, "Scores"]:
-        """By the kernels only: the places of those entries too."""
-        found = np.empty_like(self.values.numpy())
-        places = np.empty(len(found), np.promote_types(np.uint32, np.min_scalar_type(len(found))))
-        count = _kernels.run(_kernels.sieve, self.values, places, found, self.scale, low, high)
-        return places[:count], self._replace(values=torch.from_numpy(found[:count]))
+        # The best of those inside it make up the number. Of equal ones, the first win.
+        needed, inside = keep - counts.sum(0, keepdim=True), found.view(-1)
+        first_out = (len(inside) - 1 - needed).clamp_(0, len(inside) - 1)
+        threshold = _sorted(inside)[first_out].maximum(bracket[0])
+        wins, tied = inside > threshold, (inside == threshold).logical_and_(inside)
+        places = needed - wins.sum()
+        wins |= tied.logical_and_(tied.cumsum(0) <= places)
+        scores.spare(wins.view_as(found), threshold)
+
+        if may_wait:
+            facts = [
+                places,
+                threshold,
+                bracket[:1],
+                found[..., -1].flatten(),
+                counts - self._floors,
+                bars,
+            ]
+            fetched = torch.cat(facts).cpu().split([len(each) for each in facts])
+            if _is_amiss(keep, *(each.numpy() for each in fetched)):
+                return None
+        return (threshold / scales).minimum(caps)
+
+    def _plan_caps(self, density: float) -> None:
+        """Work out on the host which of its samples is each tensor's cap, and when it is wanted."""
+        if density == self._density:
+            return
+        floors, stride = _floors(self._sizes, density), self._stride
+        above, limits = floors, self._sizes + 1
+        if stride > 1:
+            # A cap that is drawn from a sample leaves three standard errors more than the floor.
+            above = np.ceil(floors / stride + 3 * np.sqrt(floors / stride) + 2).astype(np.int64)
+            # For a small tensor that is far more, so it gets none until it is near its floor.
+            is_large = 4 * above * stride < density * self._sizes
+            limits = np.where(is_large, 4 * above * stride, 2 * floors + 2)
+        # A tensor with too few samples has a cap of zero: none of a key's bits are kept.
+        has_enough = above < self._sampled
+        places, bits = has_enough * (self._sampled.cumsum() - 1 - above), has_enough * (2**32 - 1)
+        capped = np.minimum((above + 1) * stride - 1, self._sizes)
+        table = upload(np.stack([floors, limits, places, bits, capped]), torch.int64, self._device)
+        self._floors, self._limits, self._places, self._kept_bits, self._capped = table
+        self._density = density
+
+    def _caps(self, sample: Tensor, counts: Tensor) -> Tensor:
+        """The highest threshold that each tensor may get."""
+        spared = counts >= self._limits
+        if sample.is_cpu and spared.all():  # asking is free there, and the sort is not
+            return sample.new_full(spared.shape, math.inf)
+        # Floats that are not negative sort as their bits do, so one sort orders every tensor's.
+        keys = _sorted(torch.add(sample.float().view(torch.int32), self._owners, alpha=2**32))
+        bits = keys[self._places].bitwise_and_(self._kept_bits).int()
+        caps = bits.view(torch.float32).masked_fill_(spared, math.inf)
+        return caps if sample.dtype == caps.dtype else caps.double() * (1 + 2**-23)
 
 
-def first_excluded(pool: list[Scores], keep: int, shards: Shards) -> float:
-    """The largest score after the ``keep`` largest, or 0 if there is none."""
-    dtype = pool[0].values.dtype
-    if any(each.values.dtype != dtype for each in pool):  # a bound must mean the same to all
-        pool, dtype = [Scores(each.compute().double()) for each in pool], torch.float64
+def _is_amiss(keep: int, *facts: Any) -> bool:
+    places, threshold, low, last_slots, over_floors, bars = facts
+    is_missed = places < 0 or (threshold > 0 and threshold == low) or (last_slots > low).any()
+    is_tied = threshold > 0 and places > _HARMLESS_TIES + _HARMLESS_SHARE * keep
+    return bool(is_missed or is_tied or ((over_floors < 0) & (bars > 0)).any())
 
-    def count_above(low: float) -> int:
-        return sum(shards.totals([each.count_above(low) for each in pool]))
 
+def _sorted(values: Tensor) -> Tensor:
+    if values.is_cpu:  # NumPy takes a tenth of torch's time
+        return torch.from_numpy(np.sort(values.numpy(), axis=None))
+    return values.view(-1).sort().values
+
+
+def _sizes(flats: Sequence[Flat]) -> Any:
+    return np.array([p.numel() for flat in flats for p in flat.params])
+
+
+def _floors(sizes: Any, density: float) -> Any:
+    return np.ceil(_FLOOR * density * sizes).astype(np.int64)
+
+
+def by_bisection(scores: Scores, density: float) -> Tensor:
+    """``by_sample`` for any θ, with exact floors, in a pass and a wait for each bit of a float."""
+    sizes = _sizes(scores.flats)
+    floors, keep = _floors(sizes, density), round(density * int(sizes.sum()))
+    # The tensors that share a threshold have one label. One that falls short gets its own.
+    labels = np.zeros(len(sizes), np.int64)
     while True:
-        size = sum(shards.totals([len(each.values) for each in pool]))
-        if keep >= size:
-            return 0.0
-        stride = size // _SAMPLE + 1
-        while math.gcd(stride, _COMMON_FACTORS) > 1:
-            stride += 1
-        parts = [each.compute(stride).to(shards.device) for each in pool]
-        sample = shards.gather(torch.cat(parts))
-        if stride == 1:
-            return float(sample.kthvalue(size - keep).values)
-        low, high = _bracket(sample, 1 - keep / size)
-        # No pool takes in a bound, so each is smaller than the last, however many scores are tied.
-        reaching = count_above(_just_below(high, dtype))
-        if reaching > keep:
-            if count_above(high) <= keep:
-                return high
-            pool = [each.between(high, math.inf) for each in pool]
-            continue
-        inside = [each.between(low, _just_below(high, dtype)) for each in pool]
-        if reaching + sum(shards.totals([len(each.values) for each in inside])) > keep:
-            pool, keep = inside, keep - reaching
-        elif (reaching := count_above(_just_below(low, dtype))) > keep:
-            return low
-        else:
-            pool = [each.between(-math.inf, _just_below(low, dtype)) for each in pool]
-            keep -= reaching
+        budgets = np.array([max(keep - floors[labels > 0].sum(), 0), *floors])
+        thresholds, counts = _bisect(scores, labels, budgets, break_ties=True)
+        if not (short := (labels == 0) & (counts < floors)).any():
+            return thresholds
+        labels[short] = 1 + np.flatnonzero(short)
+        floors[short] = np.minimum(floors, _counted(scores, 0 * thresholds))[short]
 
 
-def _bracket(sample: Tensor, share: float) -> tuple[float, float]:
-    size = len(sample)
-    margin = _MARGIN * math.sqrt(size * share * (1 - share)) + 1
-    low, high = (min(max(round(share * size + side), 1), size) for side in (-margin, margin))
-    return float(sample.kthvalue(low).values), float(sample.kthvalue(high).values)
+def _bisect(scores: Scores, labels: Any, budgets: Any, break_ties: bool) -> tuple[Tensor, Any]:
+    """For each label, the least score that no more entries than its budget are above."""
+    scales = scores.scales
+    floats, bits = (np.float64, np.int64) if scales.element_size() == 8 else (np.float32, np.int32)
+
+    def bars(patterns: Any) -> Tensor:
+        levels = patterns.clip(0).astype(bits).view(floats)[labels]
+        return torch.from_numpy(levels).to(scales.device) / scales
+
+    def by_label(counts: Any) -> Any:
+        return np.bincount(labels, counts, len(budgets)).astype(np.int64)
+
+    low = np.full(len(budgets), -1)
+    high = np.full(len(budgets), int(floats(np.inf).view(bits)))
+    while (high - low > 1).any():
+        middle = high - (high - low) // 2
+        is_enough = by_label(_counted(scores, bars(middle))) <= budgets
+        low, high = np.where(is_enough, low, middle), np.where(is_enough, middle, high)
+    counts = _counted(scores, bars(high))
+    places = np.where(high > 0, budgets - by_label(counts), 0)
+    if not (break_ties and places.any()):
+        return bars(high), counts
+    _break_ties(scores, bars(np.where(places > 0, low, high)), bars(high), labels, places)
+    return _bisect(scores, labels, budgets, break_ties=False)
 
 
-def _just_below(value: float, dtype: torch.dtype) -> float:
-    if value == 0:  # the next number down is subnormal, and may be flushed to zero
-        return -1.0
-    kind = np.float64 if dtype == torch.float64 else np.float32
-    return float(np.nextafter(kind(value), kind(0)))
+def _counted(scores: Scores, bars: Tensor) -> Any:
+    return scores.count_above(bars).cpu().numpy()
+
+
+def _break_ties(scores: Scores, lows: Tensor, highs: Tensor, labels: Any, places: Any) -> None:
+    """Of each label's entries between two bars, let ``places`` win, spread evenly over them."""
+    lengths, ties = [len(flat.params) for flat in scores.flats], []
+    bounds = zip(lows.split(lengths), highs.split(lengths), strict=True)
+    for flat, (low, high) in zip(scores.flats, bounds, strict=True):
+        sizes = flat.dense.abs().view(-1, TILE)
+        found = ((sizes > flat.column(low)) & (sizes <= flat.column(high))).view(-1).nonzero()[:, 0]
+        ends = torch.searchsorted(found, found.new_tensor(flat.starts))
+        parts = zip(flat.params, found.split(ends.diff().tolist()), strict=True)
+        ties += [(flat, p, part) for p, part in parts]
+    own = [len(found) * scores.shards.counts(p) for _, p, found in ties]
+    table = scores.shards.gather(torch.tensor(own, device=highs.device)).cpu().numpy()
+    totals, seen = np.bincount(labels, table.sum(0)).astype(np.int64), np.zeros_like(places)
+    for (flat, p, found), label, by_rank in zip(ties, labels, table.T, strict=True):
+        if len(found):
+            first = int(seen[label] + by_rank[: scores.shards.rank_for(p)].sum())
+            turns = torch.arange(first, first + len(found), device=found.device)
+            winners, total = int(places[label]), int(totals[label])
+            loses = (turns + 1) * winners // total == turns * winners // total
+            flat.dense[found[loses]] *= _TIE_PENALTY
+        seen[label] += by_rank.sum()
+    scores.refresh()

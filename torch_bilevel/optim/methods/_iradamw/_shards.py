@@ -1,12 +1,13 @@
 """Counting over weights that FSDP2 has sharded, so that every rank reaches one threshold."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, distributed
+from torch import Tensor
 
-from torch_bilevel.optim.core import is_sharded
+from torch_bilevel.optim.core import cuts_of, is_sharded, stacked, sum_along
 
 
 class Shards:
@@ -18,70 +19,65 @@ class Shards:
         self._mesh: Any = sharded[0].device_mesh if sharded else None
         if any(p.device_mesh != self._mesh for p in sharded):
             raise ValueError("weights that share a sparsity target must be on one device mesh")
-        self._axes = sorted({axis for p in sharded for axis, _ in _cuts(p)})
+        self._axes = sorted({axis for p in sharded for axis in cuts_of(p)})
+        self.size: int = math.prod(sharded[0].device_mesh.size(axis) for axis in self._axes)
+        self.rank = self.rank_for(None)
+
+    def rank_for(self, param: Tensor | None) -> int:
+        """This rank's number, or that of the first to hold the same part of a parameter."""
+        rank = 0
+        for axis in self._axes:
+            is_cut = param is None or axis in cuts_of(param)
+            rank = rank * self._mesh.size(axis) + is_cut * self._mesh.get_local_rank(axis)
+        return rank
 
     def counts(self, param: Tensor) -> bool:
         """Whether this rank counts its part of a parameter. Of several copies, only one does."""
-        cut = dict(_cuts(param))
-        return all(axis in cut or self._mesh.get_local_rank(axis) == 0 for axis in self._axes)
+        return self.rank_for(param) == self.rank
+
+    def copies(self, param: Tensor) -> tuple[int, ...]:
+        """The axes along which ranks hold the same part of a parameter."""
+        return tuple(axis for axis in self._axes if axis not in cuts_of(param))
 
     def sum(self, values: Tensor) -> Tensor:
-        """Add up over the ranks, in place."""
-        for axis in self._axes:
-            distributed.all_reduce(values, group=self._mesh.get_group(axis))
-        return values
+        return sum_along(values, self._mesh, self._axes)
 
     def totals(self, values: Sequence[Any], dtype: torch.dtype = torch.int64) -> list[Any]:
         """Add up each of some numbers over the ranks, waiting for the device only once."""
-        if not self._axes and self.device.type == "cpu":
-            return [each.item() if isinstance(each, Tensor) else each for each in values]
-        numbers = [torch.as_tensor(each, dtype=dtype, device=self.device) for each in values]
-        return self.sum(torch.stack(numbers)).tolist()
+        return self.sum(stacked(values, dtype, self.device)).tolist()
 
     def gather(self, values: Tensor) -> Tensor:
-        """Join the ranks' vectors, which may differ in length."""
-        for axis in self._axes:
-            ranks, own = self._mesh.get_group(axis), self._mesh.get_local_rank(axis)
-            lengths = values.new_zeros(self._mesh.size(axis), dtype=torch.int64)
-            lengths[own] = len(values)
-            distributed.all_reduce(lengths, group=ranks)
-            joined = values.new_zeros(int(lengths.sum()))
-            joined.split(lengths.tolist())[own].copy_(values)
-            distributed.all_reduce(joined, group=ranks)
-            values = joined
-        return values
-
-
-def own_part(full: Tensor, param: Any) -> Tensor:
-    """A view of this rank's part of a tensor that is shaped like a parameter."""
-    for axis, dim in _cuts(param):
-        full = _own_chunk(full, dim, param.device_mesh, axis)
-    return full
+        """A row for each rank's tensor."""
+        if self.size == 1:
+            return values[None]
+        rows = values.new_zeros(self.size, *values.shape)
+        rows[self.rank] = values
+        return self.sum(rows)
 
 
 def own_slices(vector: Tensor, param: Any, dim: int) -> Tensor:
     """This rank's part of a vector that runs along one dimension of a parameter."""
-    for axis, cut in _cuts(param):
-        vector = _own_chunk(vector, 0, param.device_mesh, axis) if cut == dim else vector
+    axes = [axis for axis, cut in cuts_of(param).items() if cut == dim]
+    # Tensor parallelism cuts first, and FSDP2, whose axis comes before it, cuts each piece again.
+    strided = {a: n for a in axes if (n := getattr(param.placements[a], "split_factor", 1)) > 1}
+    first = [axis for axis in axes if axis not in strided]
+    if strided and list(strided.values()) != [math.prod(map(param.device_mesh.size, first))]:
+        raise ValueError(
+            f"pattern='channels' cannot tell which channels a rank holds under {param.placements}. "
+            "Shard with fully_shard, alone or after parallelize_module"
+        )
+    for axis in (*first, *strided):
+        width = -(-len(vector) // param.device_mesh.size(axis))
+        vector = vector[width * param.device_mesh.get_local_rank(axis) :][:width]
     return vector
-
-
-def _own_chunk(tensor: Tensor, dim: int, mesh: Any, axis: int) -> Tensor:
-    length = tensor.shape[dim]
-    width = -(-length // mesh.size(axis))
-    start = min(width * mesh.get_local_rank(axis), length)
-    return tensor.narrow(dim, start, min(width, length - start))
 
 
 def pieces_along(param: Any, dim: int) -> int:
     """Into how many pieces sharding has cut a dimension."""
-    pieces = 1
-    for axis, cut in _cuts(param):
-        pieces *= param.device_mesh.size(axis) if cut == dim else 1
-    return pieces
+    cuts = cuts_of(param).items()
+    return math.prod(param.device_mesh.size(axis) for axis, cut in cuts if cut == dim)
 
 
-def _cuts(param: Any) -> list[tuple[int, int]]:
-    """Each axis of the mesh that cuts the parameter, with the dimension that it cuts."""
-    placements = param.placements if is_sharded(param) else ()
-    return [(axis, each.dim) for axis, each in enumerate(placements) if hasattr(each, "dim")]
+def largest_part(param: Any) -> int:
+    """How many entries of a parameter a rank holds, at the most."""
+    return math.prod(-(-size // pieces_along(param, dim)) for dim, size in enumerate(param.shape))
