@@ -7,13 +7,13 @@ from torch_bilevel.optim.core._closures import Closure as Closure
 from torch_bilevel.optim.core._closures import Closures as Closures
 from torch_bilevel.optim.core._closures import Evaluation as Evaluation
 from torch_bilevel.optim.core._closures import Gradients as Gradients
+from torch_bilevel.optim.core._closures import GradientsSetAside as GradientsSetAside
 from torch_bilevel.optim.core._closures import RandomState as RandomState
 from torch_bilevel.optim.core._closures import as_float as as_float
 from torch_bilevel.optim.core._closures import call as call
 from torch_bilevel.optim.core._closures import call_watched as call_watched
 from torch_bilevel.optim.core._closures import entries as entries
 from torch_bilevel.optim.core._closures import first_arrivals as first_arrivals
-from torch_bilevel.optim.core._closures import gradients_set_aside as gradients_set_aside
 from torch_bilevel.optim.core._closures import has_graph as has_graph
 from torch_bilevel.optim.core._closures import inner_gradient as inner_gradient
 from torch_bilevel.optim.core._closures import is_reentrant as is_reentrant

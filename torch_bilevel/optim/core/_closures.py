@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from torch_bilevel.optim.core._distributed import (
+    has_peers,
     is_plain,
     is_sharded,
     laid_out_like,
@@ -211,14 +212,17 @@ class RandomState:
             torch.clear_autocast_cache()  # it may hold casts of trial weights
 
 
-@contextmanager
-def gradients_set_aside(params: list[Tensor]) -> Iterator[None]:
-    """Start with no ``.grad``, and end with the ones that were there."""
-    before = _take_gradients(params)
-    try:
-        yield
-    finally:
-        _put_gradients(params, before)
+class GradientsSetAside:
+    """A context that starts with no ``.grad``, and ends with the ones that were there."""
+
+    def __init__(self, params: list[Tensor]) -> None:
+        self._params = params
+
+    def __enter__(self) -> None:
+        self._before = _take_gradients(self._params)
+
+    def __exit__(self, *_: object) -> None:
+        _put_gradients(self._params, self._before)
 
 
 @contextmanager
@@ -226,7 +230,7 @@ def left_as_found(params: list[Tensor]) -> Iterator[None]:
     """For a closure at trial points: set ``.grad`` aside, and put the weights back at the end."""
     weights = [p.detach().clone() for p in params]
     try:
-        with gradients_set_aside(params):
+        with GradientsSetAside(params):
             yield
     finally:
         for p, values in zip(params, weights, strict=True):
@@ -247,6 +251,8 @@ def has_graph(loss: object) -> bool:
 def call(closure: Closure) -> Any:
     # Inside one autocast region, the casts of the weights would outlive our changes to them.
     torch.clear_autocast_cache()
+    if torch.is_grad_enabled():
+        return closure()
     with torch.enable_grad():
         return closure()
 
@@ -319,7 +325,7 @@ def first_arrivals(params: Iterable[Tensor]) -> Iterator[dict[Tensor, Tensor | N
 
 def value_of(closure: Closure, params: list[Tensor]) -> float:
     """Call a closure of either style for its value, leaving ``.grad`` as it was."""
-    with gradients_set_aside(params):
+    with GradientsSetAside(params):
         return as_float(call(closure))
 
 
@@ -381,7 +387,7 @@ def separate_gradient(
     closure: Closure, params: list[Tensor], style: str, name: str = "outer closure"
 ) -> tuple[Any, Gradients]:
     """Return a closure's value and its own gradient, leaving ``.grad`` as it was."""
-    with gradients_set_aside(params):
+    with GradientsSetAside(params):
         value = call(closure)
         gradients = standing_gradients(params)
         if params and has_graph(value) and (style == "value" or not gradients):
@@ -401,7 +407,7 @@ def _differentiate(value: Tensor, params: list[Tensor]) -> Gradients:
     # FSDP2 and reentrant checkpoints deliver gradients only through `backward`.
     if any(map(is_sharded, params)) or is_reentrant(value):
         _take_gradients(params)
-        with gradients_set_aside(list(_leaves(_graph(value)).difference(params))):
+        with GradientsSetAside(list(_leaves(_graph(value)).difference(params))):
             value.backward()
         found = standing_gradients(params).items()
         return {p: laid_out_like(grad, p) if is_sharded(p) else grad for p, grad in found}
@@ -452,7 +458,10 @@ def all_clear(finite: list[Tensor], zero: list[Tensor], params: list[Tensor]) ->
 
     True is certain. False may also mean that a sum of finite entries overflowed.
     """
-    sums, kinds = [], dict[tuple[torch.device, torch.dtype], list[Tensor]]()
+    if not (zero or has_peers()) and len(finite) <= _FEW and all(map(_is_simple, finite)):
+        return math.isfinite(sum(entries(each).sum().item() for each in finite))
+    sums = []
+    kinds: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
     for each in finite:
         each = entries(each) if is_plain(each) else local(each)
         each = each.float() if each.element_size() < 2 else each
@@ -466,6 +475,11 @@ def all_clear(finite: list[Tensor], zero: list[Tensor], params: list[Tensor]) ->
     if zero:
         total = total / (_total(zero).to(total.device) == 0)  # finite only if both parts hold
     return math.isfinite(sum_over_shards(total, params).item())
+
+
+def _is_simple(tensor: Tensor) -> bool:
+    """Whether its sum can be read at once, and in its own dtype."""
+    return type(tensor) is Tensor and tensor.is_cpu and tensor.element_size() >= 4
 
 
 def _at_least_single(dtype: torch.dtype) -> torch.dtype:

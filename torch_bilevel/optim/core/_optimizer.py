@@ -212,13 +212,11 @@ class BilevelOptimizer(Optimizer):
         """
         if torch.compiler.is_compiling():  # the schedules' changing floats would recompile it
             return _closures.uncompiled(self._step, closure, outer_closure)
-        if torch.is_inference_mode_enabled():  # which `enable_grad` alone does not lift
-            with torch.inference_mode(False):
-                return self._step(closure, outer_closure)
-        return self._step(closure, outer_closure)
+        with _outside_inference():
+            return self._step(closure, outer_closure)
 
     def _step(self, closure: Closure | None, outer_closure: Closure | None) -> Any:
-        if torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
+        if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
             raise RuntimeError(
                 f"{self.method_name}'s step() cannot be captured in a CUDA graph: every replay "
                 "would reuse this step's schedules. Capture only the forward and backward passes"
@@ -511,7 +509,7 @@ class BilevelOptimizer(Optimizer):
 
         ``eval()`` leaves it as it is, and so does rounding, except in a frozen tensor.
         """
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.no_grad():
             return self._watch.fingerprint(self, self._groups.settle(self))
 
     def wrote_in_place(self, block: Block) -> None:
@@ -568,7 +566,7 @@ class BilevelOptimizer(Optimizer):
     def _set_mode(self, training: bool) -> None:
         if all(group["training"] == training for group in self.param_groups):
             return
-        with torch.inference_mode(False), torch.no_grad():
+        with _outside_inference(), torch.no_grad():
             layouts = self._groups.settle(self)
             self._watch.swap_answers(self, layouts, training)
             for group in self.param_groups:
@@ -652,6 +650,11 @@ class BilevelOptimizer(Optimizer):
         if "defaults" in state:  # a copy, and not torch's way of loading a checkpoint
             self._peers, self._groups = Peers(), self._new_keeper()
             self.param_groups[:] = [WithUnlisted(g, self._inert) for g in self.param_groups]
+
+
+def _outside_inference() -> AbstractContextManager[Any]:
+    """Lift inference mode, which ``enable_grad`` does not. Entering that context is slow."""
+    return torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
 
 
 def _is_on_device(value: object) -> bool:

@@ -5,7 +5,7 @@ where it began. Under noise alone, the next gradient is as likely to point on as
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TypeAlias
 
 import torch
@@ -27,18 +27,23 @@ _Track: TypeAlias = tuple[Block, Tensor, Tensor]
 
 
 def _is_due(block: Block) -> bool:
-    step = int(block.group["step"])
-    is_near = step >= _WATCHED and (1 << step.bit_length()) - step <= _WATCHED
-    return is_near and block.group["constraint"] is not None
+    group, step = block.group, int(block.group["step"])
+    return group["constraint"] is not None and (1 << step.bit_length()) - step <= _WATCHED <= step
+
+
+def watch_for_overshoot(
+    method: BilevelOptimizer, blocks: list[Block], place: Callable[[Block], Tensor]
+) -> AbstractContextManager[None]:
+    """Follow the point that the prox gives, which is ``place``, through one update."""
+    due = method.check_finite and list(filter(_is_due, blocks))
+    return _watching(method, due, place) if due else nullcontext()
 
 
 @contextmanager
-def watch_for_overshoot(
+def _watching(
     method: BilevelOptimizer, blocks: list[Block], place: Callable[[Block], Tensor]
 ) -> Iterator[None]:
-    """Follow the point that the prox gives, which is ``place``, through one update."""
-    due = singles_of(filter(_is_due, blocks)) if method.check_finite else []
-    singles = [block for block in due if not any(map(is_sharded, block.params))]
+    singles = [block for block in singles_of(blocks) if not any(map(is_sharded, block.params))]
     starts = [place(block).clone() for block in singles]
     yield
     ended: dict[int, list[_Track]] = {}

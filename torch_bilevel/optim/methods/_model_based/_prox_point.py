@@ -14,11 +14,11 @@ from torch_bilevel.optim.core import (
     Closures,
     Evaluation,
     Gradients,
+    GradientsSetAside,
     Group,
     Layout,
     RandomState,
     Report,
-    gradients_set_aside,
     inner_gradient,
     require_double,
 )
@@ -151,7 +151,7 @@ class ProxPoint(ModelBased):
             if not evaluation.inner:
                 return start._replace(x=x)
             problem.move_to(x)
-            with random_state.replayed(), gradients_set_aside(closures.params):
+            with random_state.replayed(), GradientsSetAside(closures.params):
                 value, gradients = inner_gradient(closures.inner, closures.params, closures.style)
             if not gradients:
                 raise TypeError(
