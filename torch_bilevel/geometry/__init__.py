@@ -35,7 +35,6 @@ from torch_bilevel.geometry._regularizers import (
     SparseGroupL1,
 )
 from torch_bilevel.geometry._roots import Bracket as Bracket
-from torch_bilevel.geometry._roots import increasing_root as increasing_root
 from torch_bilevel.geometry._structured import SLOPE, TotalVariation
 from torch_bilevel.geometry._subgradient import subgradient as subgradient
 from torch_bilevel.geometry._violation import constraint_violation

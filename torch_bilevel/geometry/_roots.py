@@ -1,6 +1,7 @@
 """The root finder, and its sibling for equations on which Newton's method cannot overshoot."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -20,6 +21,7 @@ def tolerance(dtype: torch.dtype) -> float:
     return max(1e-14, 4 * torch.finfo(dtype).eps)
 
 
+@dataclass
 class Bracket(Generic[_Number]):
     """False position with the Illinois rule, on a float or on each entry of a tensor.
 
@@ -27,23 +29,17 @@ class Bracket(Generic[_Number]):
     says when to stop, and where to cut if false position stalls.
     """
 
-    def __init__(self, low: _Number, high: _Number, below: _Number, above: _Number) -> None:
-        self.low: _Number = low
-        self.high: _Number = high
-        self._below: _Number = below
-        self._above: _Number = above
-        self._was_under: Any = -1  # which equals neither True nor False
+    low: _Number
+    high: _Number
+    below: _Number
+    above: _Number
+    _was_under: Any = -1  # which equals neither True nor False
 
     def guess(self, middle: _Number, must_cut: bool) -> Any:
         """Where the chord crosses zero, or else ``middle``."""
-        low, high, below, fall = self.low, self.high, self._below, self._below - self._above
-        # In a tensor's lower precision, the product could overflow.
-        move = (
-            (high - low) * (below / fall)
-            if isinstance(low, Tensor)
-            else (high - low) * below / fall
-        )
-        chord = low + move
+        low, high, below, fall = self.low, self.high, self.below, self.below - self.above
+        width, divides_first = high - low, isinstance(low, Tensor)  # whose product could overflow
+        chord = low + (width * (below / fall) if divides_first else width * below / fall)
         return middle if must_cut else _where((low < chord) & (chord < high), chord, middle)
 
     def narrow(self, point: _Number, value: _Number) -> None:
@@ -51,8 +47,8 @@ class Bracket(Generic[_Number]):
         under = value < 0
         damping, self._was_under = _where(under == self._was_under, 0.5, 1.0), under
         self.low, self.high = _where(under, point, self.low), _where(under, self.high, point)
-        self._below = _where(under, value, self._below * damping)
-        self._above = _where(under, self._above * damping, value)
+        self.below = _where(under, value, self.below * damping)
+        self.above = _where(under, self.above * damping, value)
 
 
 def _where(holds: Any, then: Any, otherwise: Any) -> Any:

@@ -156,7 +156,7 @@ class Closures:
         return self.sign() * loss + decay
 
 
-class UserFunctions:
+class UserFunctions(dict[str, Any]):
     """The user's functions that an optimizer holds, by the name of its attribute for each.
 
     A copy or a pickle drops them, since they would still point at the original model. Then
@@ -164,26 +164,21 @@ class UserFunctions:
     """
 
     def __init__(self, dropped: Iterable[str] = ()) -> None:
-        self._held: dict[str, Any] = {}
         self.dropped = set(dropped)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        held = {name for name, function in self._held.items() if function is not None}
+        held = {name for name, function in self.items() if function is not None}
         return UserFunctions, (self.dropped | held,)
 
     def __setitem__(self, name: str, function: Any) -> None:
-        self._held[name] = function
+        super().__setitem__(name, function)
         self.dropped.discard(name)
 
-    def __getitem__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> None:
         if name in self.dropped:
             raise RuntimeError(
                 f"this optimizer is a copy, and copying dropped its {name}: set opt.{name} again"
             )
-        return self._held.get(name)
-
-    def get(self, name: str) -> Any:
-        return self._held.get(name)
 
 
 class RandomState:

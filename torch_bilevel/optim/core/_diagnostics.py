@@ -1,8 +1,8 @@
 """What the optimizer tells its user: figures for ``diagnostics()``, and why a step was refused."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,34 +21,21 @@ from torch_bilevel.optim.core._layout import (
 )
 
 
-@dataclass
-class LatestStep:
-    """What ``diagnostics()`` says of the latest step.
-
-    It is changed in place, because Lightning's wrapper loses assignments to the optimizer.
-    """
-
-    loss: Tensor | float | None = None
-    outer_value: Tensor | float | None = None
-    schedules: list[tuple[float, float]] | None = None
-    report: dict[str, float] | None = None
-
-
 def figures(
-    latest: LatestStep,
+    latest: dict[str, Any],
     schedules: list[tuple[float, float]],
     groups: list[Group],
     regularizers: float,
 ) -> dict[str, float]:
-    """What ``diagnostics()`` has for every method."""
-    report = {} if latest.loss is None else {"inner/loss": float(latest.loss)}
-    closure_value = 0.0 if latest.outer_value is None else float(latest.outer_value)
+    """What ``diagnostics()`` has for every method, given what the ``latest`` step noted."""
+    report = {} if latest.get("loss") is None else {"inner/loss": float(latest["loss"])}
+    closure_value = 0.0 if latest.get("outer_value") is None else float(latest["outer_value"])
     report["outer/value"] = regularizers + closure_value
     for position, name in enumerate(("schedule/lr", "schedule/outer_weight")):
         for number, schedule in enumerate(schedules):
             report[f"{name}_{number}" if number else name] = schedule[position]
     report["weights/nonzero"] = float(sum(count_nonzero(params_of(groups))))
-    return report | (latest.report or {})
+    return report | (latest.get("report") or {})
 
 
 def count_nonzero(params: list[Tensor]) -> list[int]:
@@ -124,5 +111,5 @@ def _zeros_to_blame(groups: list[Group], makes_zeros: Callable[[Group], bool]) -
 
 def _has_zero_slice(weights: Tensor) -> bool:
     zeros = weights.detach() == 0
-    slices: Iterable[Tensor] = (zeros.flatten(1), zeros.transpose(0, 1).flatten(1))
+    slices = zeros.flatten(1), zeros.transpose(0, 1).flatten(1)
     return any(bool(each.all(1).any()) for each in slices if each.shape[1] > 1)

@@ -173,9 +173,7 @@ class GroupKeeper:
 
     def read(self, method: Owner, saved: dict[str, Any]) -> Callable[[], None]:
         """Check a checkpoint and make it fit, changing nothing. Return what installs it."""
-        revived = _checkpoint.revive_groups(
-            saved["param_groups"], method.param_groups, type(method)
-        )
+        revived = _checkpoint.revive_groups(saved["param_groups"], method.param_groups, method)
         groups: list[Group] = [WithUnlisted(group, self.inert) for group in revived]
         states, unwritten = {}, set()
         for group, packed in zip(groups, saved["param_groups"], strict=True):

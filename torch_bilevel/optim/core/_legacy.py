@@ -7,7 +7,6 @@ from types import SimpleNamespace
 from typing import Any
 
 from torch_bilevel.optim.core._closures import UserFunctions
-from torch_bilevel.optim.core._diagnostics import LatestStep
 from torch_bilevel.optim.core._layout import Group, Layout
 from torch_bilevel.optim.core._options import inert_keys
 from torch_bilevel.optim.core._watch import Watch, lacks_written_weights
@@ -20,7 +19,7 @@ class Run(SimpleNamespace):
 
 class Latest(tuple[Any, ...]):
     def __new__(cls, *fields: Any) -> Any:
-        return LatestStep(*fields)
+        return dict(zip(("loss", "outer_value", "schedules", "report"), fields, strict=False))
 
 
 def upgrade_pickle(state: dict[str, Any]) -> dict[str, Any]:
@@ -40,7 +39,7 @@ def upgrade_pickle(state: dict[str, Any]) -> dict[str, Any]:
         "notes": run.get("notes", {}),
         "_closure_style": run["closure_style"],
         "_inert": run["inert"],
-        "_latest": run.get("latest", LatestStep()),
+        "_latest": run.get("latest", {}),
         "_warned": run.get("warned", set()),
         "_watch": watch,
     }

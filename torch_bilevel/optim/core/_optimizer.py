@@ -20,7 +20,6 @@ from torch_bilevel.geometry import Constraint, Euclidean, MirrorMap, Regularizer
 from torch_bilevel.optim.core import _checkpoint, _closures, _diagnostics, _legacy, _options
 from torch_bilevel.optim.core._block import Block, cut_into_blocks, undone_on_error
 from torch_bilevel.optim.core._closures import Closure, Closures, Evaluation, UserFunctions
-from torch_bilevel.optim.core._diagnostics import LatestStep
 from torch_bilevel.optim.core._distributed import Peers, local, whole
 from torch_bilevel.optim.core._groups import GroupKeeper
 from torch_bilevel.optim.core._layout import (
@@ -147,7 +146,9 @@ class BilevelOptimizer(Optimizer):
         self.notes: dict[str, Any] = {}
         self._inert = _options.inert_keys(own)
         self._warned: set[str] = set()
-        self._latest, self._watch, self._peers = LatestStep(), Watch(), Peers()
+        # Changed only in place, because Lightning's wrapper loses assignments to the optimizer.
+        self._latest: dict[str, Any] = {}
+        self._watch, self._peers = Watch(), Peers()
         self._groups = self._new_keeper()
         self.outer_closure = outer_closure
         geometry = {"regularizer": regularizer, "constraint": constraint, "mirror": mirror}
@@ -174,8 +175,7 @@ class BilevelOptimizer(Optimizer):
     @property
     def outer_closure(self) -> Closure | None:
         """The outer closure of a step that is given none. A copy or a pickle drops it."""
-        closure: Closure | None = self.functions.get("outer_closure")
-        return closure
+        return self.functions.get("outer_closure")
 
     @outer_closure.setter
     def outer_closure(self, closure: Closure | None) -> None:
@@ -252,12 +252,9 @@ class BilevelOptimizer(Optimizer):
             for group in moving:
                 group["step"] += 1
 
-        latest = self._latest
-        latest.loss, latest.outer_value, latest.report = values[0], values[1], report
         # A scheduler may change `lr` before anything asks for the diagnostics.
-        latest.schedules = [
-            schedules.get(id(g)) or self._last_schedule(g) for g in self.param_groups
-        ]
+        used = [schedules.get(id(g)) or self._last_schedule(g) for g in self.param_groups]
+        self._latest.update(loss=values[0], outer_value=values[1], schedules=used, report=report)
         if self.check_finite:
             self._warn_of_values(values, all_clear)
         return evaluation.loss
@@ -590,7 +587,7 @@ class BilevelOptimizer(Optimizer):
         self._watch.refresh()
         self._groups.settle(self)
         latest, groups = self._latest, self.param_groups
-        schedules = latest.schedules or list(map(self._last_schedule, groups))
+        schedules = latest.get("schedules") or list(map(self._last_schedule, groups))
         with torch.no_grad():
             regularizers = sum(map(self.regularizer_value, groups))
             common = _diagnostics.figures(latest, schedules, groups, regularizers)
@@ -639,7 +636,7 @@ class BilevelOptimizer(Optimizer):
         with ExitStack() as hooks:
             hooks.enter_context(self.register_load_state_dict_pre_hook(read))
             super().load_state_dict(state_dict)
-        vars(self._latest).update(vars(LatestStep()))
+        self._latest.clear()
 
     def __getstate__(self) -> dict[str, Any]:
         self._groups.settle(self)

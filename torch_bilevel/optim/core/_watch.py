@@ -218,7 +218,7 @@ class Watch:
                 written = None if p in self.checksums else state.get("iterate")
                 if written is None or not (p.requires_grad or p in answers):
                     shown.append(p)
-                elif not find_edits([p], [answers.get(p, state["iterate"])]):
+                elif not find_edits([p], [answers[p]] if p in answers else [written]):
                     shown.append(written.to(p.dtype))
                 else:
                     shown.append(p)

@@ -284,10 +284,8 @@ class Certifier:
             raise FloatingPointError(f"the loss is not finite. {method.divergence_advice}")
         moving = singles_of(blocks)
         still, ledger = self._still_blocks(moving), values.ledger
-        reach = (
-            values.closures.outer is not None,
-            *(p in evaluation.inner or p in evaluation.outer for p in values.answers),
-        )
+        reached = (p in evaluation.inner or p in evaluation.outer for p in values.answers)
+        reach = (values.closures.outer is not None, *reached)
         if any(block["count"] == 0 for block in moving) or not ledger.covers(reach):
             ledger = _blank(ledger.problem, ledger)
         alpha = policy.alpha_at(ledger.t)

@@ -54,9 +54,8 @@ def estimate_smoothness(
         hessian, sizes = _Hessian(closure, params, random_state), [p.numel() for p in params]
         dtype = torch.float64 if params[0].dtype == torch.float64 else torch.float32
         generator = torch.Generator().manual_seed(0)
-        start = torch.randn(sum(sizes), generator=generator, device="cpu").to(
-            params[0].device, dtype
-        )
+        start = torch.randn(sum(sizes), generator=generator, device="cpu")
+        start = start.to(params[0].device, dtype)
 
         def times(vector: Tensor) -> Tensor:
             pairs = zip(vector.split(sizes), params, strict=True)

@@ -157,7 +157,7 @@ class LazyWeight:
         """The rows that a step's gradients touch, or the whole block if they are dense."""
         levels = ((block.inner, 1.0), (block.outer, block.outer_weight))
         terms = [(of[self.param], weight) for of, weight in levels if self.param in of]
-        if not block[STARTED] or not all(_is_by_row(g) for g, _ in terms):
+        if not block[STARTED] or not all(g.is_sparse and g.sparse_dim() == 1 for g, _ in terms):
             self.refresh()
             return block
         dtype = working_dtype(self.param, block.group)
@@ -219,10 +219,6 @@ def require_fresh_rows(optimizer: BilevelOptimizer, gradients: Gradients) -> Non
                     f"the inner loss read all of {name_of(groups, param)}, whose rows are lazy and "
                     "were out of date; move that term to the outer closure, or call disable_lazy()"
                 )
-
-
-def _is_by_row(gradient: Tensor) -> bool:
-    return gradient.is_sparse and gradient.sparse_dim() == 1
 
 
 def _group_of(param: Tensor, optimizer: BilevelOptimizer) -> Group:

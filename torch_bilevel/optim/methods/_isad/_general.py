@@ -24,8 +24,8 @@ from torch_bilevel.optim.core import (
     separate_gradient,
     working_dtype,
 )
+from torch_bilevel.optim.methods._isad._operators import JoinedBlocks, NoOperatorTerm, OperatorTerm
 from torch_bilevel.optim.methods._isad._penalty import Secant
-from torch_bilevel.optim.methods._isad._vector import JoinedBlocks, NoOperatorTerm, OperatorTerm
 from torch_bilevel.optim.solvers import dot
 
 _MAX_STEPS, _MAX_BACKTRACKS, _MEMORY = 100, 40, 10

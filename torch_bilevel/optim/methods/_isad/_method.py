@@ -23,10 +23,15 @@ from torch_bilevel.optim.core import (
 )
 from torch_bilevel.optim.methods._isad import _checks, _penalty, _state
 from torch_bilevel.optim.methods._isad._general import GeneralUpdate, Replay
-from torch_bilevel.optim.methods._isad._operators import Matvec, OperatorCache
+from torch_bilevel.optim.methods._isad._operators import (
+    JoinedBlocks,
+    Matvec,
+    NoOperatorTerm,
+    OperatorCache,
+    OperatorTerm,
+)
 from torch_bilevel.optim.methods._isad._sampling import Mean, Sampler, Source
 from torch_bilevel.optim.methods._isad._state import Splitting
-from torch_bilevel.optim.methods._isad._vector import JoinedBlocks, NoOperatorTerm, OperatorTerm
 
 _EUCLIDEAN = Euclidean()
 # `last_move` is where conjugate gradients start.
@@ -278,8 +283,7 @@ class ISAD(BilevelOptimizer):
     @property
     def matvec(self) -> Matvec | None:
         """The function that applies a matrix-free operator. A copy or a pickle drops it."""
-        matvec: Matvec | None = self.functions.get("matvec")
-        return matvec
+        return self.functions.get("matvec")
 
     @matvec.setter
     def matvec(self, function: Matvec | None) -> None:

@@ -13,9 +13,8 @@ import torch
 
 from torch_bilevel.geometry import norm
 from torch_bilevel.optim.core import entries
-from torch_bilevel.optim.methods._isad._operators import Operator
+from torch_bilevel.optim.methods._isad._operators import Operator, OperatorTerm
 from torch_bilevel.optim.methods._isad._state import Splitting
-from torch_bilevel.optim.methods._isad._vector import OperatorTerm
 from torch_bilevel.optim.solvers import probe
 
 ORACLES = ("bounded", "general")

@@ -81,7 +81,8 @@ class ModelBased(BilevelOptimizer):
         return [group for group in self.param_groups if group["output"] == "sampled"]
 
     def state_layout(self, group: Group) -> Layout:
-        return _LAYOUTS[group["output"]]
+        layout = _LAYOUTS[group["output"]]  # a solver over all the blocks can raise halfway
+        return layout._replace(may_fail=True) if self.couples_blocks else layout
 
     def evaluate_step(self, closures: Closures) -> Evaluation:
         for group in self.param_groups if closures.moving else ():

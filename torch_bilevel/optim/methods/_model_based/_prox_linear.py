@@ -18,7 +18,6 @@ from torch_bilevel.optim.core import (
     Evaluation,
     Gradients,
     Group,
-    Layout,
     Report,
     as_float,
     has_graph,
@@ -167,9 +166,6 @@ class ProxLinear(ModelBased):
             raise ValueError(
                 "ProxLinear drives residuals to zero, so it cannot maximize; use ProxPoint or SMD"
             )
-
-    def state_layout(self, group: Group) -> Layout:
-        return super().state_layout(group)._replace(may_fail=True)
 
     def closure_use(self) -> str:
         return "ProxLinear builds its model from the closure's value"

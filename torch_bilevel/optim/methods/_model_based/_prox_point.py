@@ -16,7 +16,6 @@ from torch_bilevel.optim.core import (
     Gradients,
     GradientsSetAside,
     Group,
-    Layout,
     RandomState,
     Report,
     inner_gradient,
@@ -110,9 +109,6 @@ class ProxPoint(ModelBased):
     def check_group(self, group: Group) -> None:
         super().check_group(group)
         _implicit.check_solver(group, self.method_name)
-
-    def state_layout(self, group: Group) -> Layout:
-        return super().state_layout(group)._replace(may_fail=True)
 
     def closure_use(self) -> str:
         return "ProxPoint calls the closure again"
