@@ -142,7 +142,7 @@ class _Checker(Generic[_Part]):
 
     def default_points(self) -> list[Tensor]:
         held = [*vars(self.part).values(), *self.part.buffers(), *self.part.parameters()]
-        tensors = [each for each in held if isinstance(each, Tensor) and each.ndim]
+        tensors: list[Tensor] = [each for each in held if isinstance(each, Tensor) and each.ndim]
         device = tensors[0].device if tensors else None
         shapes: list[tuple[int, ...]] = [
             each.shape[start:] for each in tensors for start in (0, -1)
