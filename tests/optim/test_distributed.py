@@ -44,3 +44,9 @@ def test_each_method_equals_one_process_or_refuses(tmp_path):
         assert outcomes.keys() > REFUSED
         for name, outcome in outcomes.items():
             assert outcome == ("refused" if name in REFUSED else "works"), f"{name}: {outcome}"
+
+
+def test_a_loss_budget_has_one_weight_on_all_ranks_and_resumes(tmp_path):
+    first, second = outcomes_of("tests.optim.iradamw.budget_ranks", tmp_path)
+    assert first == second
+    assert [weight > 0 for weight, *_ in first.values()] == [True] * 6

@@ -5,7 +5,7 @@ callback makes its framework forget the best score so far. Those checkpoints the
 one, and early stopping starts to count only at the target.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from torch import nn
@@ -42,7 +42,20 @@ def warn_if_too_few(optimizers: Iterable[Any], steps: int) -> None:
             )
 
 
-def warn_if_short(optimizers: Iterable[Any]) -> None:
+def with_budgets(optimizers: Iterable[Any]) -> list[IRAdamW]:
+    ours = [each for each in optimizers if isinstance(each, IRAdamW)]
+    return [each for each in ours if each.param_groups[0].get("max_loss") is not None]
+
+
+def warn_if_short(optimizers: Sequence[Any]) -> None:
+    for optimizer in with_budgets(optimizers):
+        if not optimizer.within_budget:
+            budget = optimizer.param_groups[0]["max_loss"]
+            optimizer.warn_once(
+                "max_loss",
+                f"training ended with its loss over max_loss={budget:.6g}. Raise the budget, or "
+                "train for longer",
+            )
     for optimizer in with_targets(optimizers):
         if not optimizer.at_target:
             steps = max(group["step"] for group in optimizer.param_groups)

@@ -8,6 +8,14 @@ from torch import distributed
 from torch_bilevel.integrations._common import unwrap
 from torch_bilevel.optim import BilevelOptimizer
 
+_BUDGET_CHARTS = {
+    "Loss budget": {
+        "f against its budget": ["Multiline", ["budget/mean_loss", "budget/max_loss"]],
+        "h": ["Multiline", ["outer/value"]],
+        "λ": ["Multiline", ["schedule/outer_weight$"]],
+    }
+}
+
 
 class TensorBoardLogger:
     """Writes an optimizer's ``diagnostics()`` after every few steps, through a step hook.
@@ -16,6 +24,7 @@ class TensorBoardLogger:
     a folder of its own, it also hides what the old run logged after the checkpoint.
     ``inner/loss`` needs a closure: after your own ``backward``, call ``opt.step(loss.detach)``.
     Under gradient accumulation that is only the last micro-batch's loss.
+    Under ``max_loss``, the tab "Custom Scalars" draws the loss against its budget, ``h`` and ``λ``.
     In a distributed run, create it on every rank; only rank 0 writes to a folder.
 
     Args:
@@ -46,6 +55,7 @@ class TensorBoardLogger:
         self._before: list[int] = []
         self._after: list[int] | None = None
         self._lead = 0
+        self._has_charts = False
         self._hooks = [
             opt.register_step_pre_hook(self._remember),
             opt.register_step_post_hook(self._record),
@@ -68,6 +78,10 @@ class TensorBoardLogger:
         if step % self._every == 0:
             report = opt.diagnostics()  # on every rank, since sharded weights take a collective
             if self._writer is not None:
+                if "budget/max_loss" in report and not self._has_charts:
+                    self._has_charts = True
+                    if hasattr(self._writer, "add_custom_scalars"):
+                        self._writer.add_custom_scalars(_BUDGET_CHARTS)
                 for tag, value in report.items():
                     self._writer.add_scalar(tag, value, step)
                 if self._owns_writer:  # so that a run which never calls close() loses nothing

@@ -81,10 +81,14 @@ class BilevelCallback(Callback):
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any, **__: Any
     ) -> None:
         self._modes.stepping = False
+        budgets = _targets.with_budgets(self._modes.optimizers)
+        if trainer.accumulate_grad_batches > 1 and outputs:
+            _require_combine(budgets)
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         if not (self.log_diagnostics and trainer.loggers and every and self._modes.optimizers):
             return
-        if pl_module.automatic_optimization and isinstance(outputs, Mapping) and "loss" in outputs:
+        has_loss = isinstance(outputs, Mapping) and "loss" in outputs
+        if pl_module.automatic_optimization and has_loss and not budgets:  # a budget has its own
             self._losses.append(outputs["loss"])
         if trainer.global_step // every > self._step // every:
             report = diagnostics(self._modes.optimizers)
@@ -130,6 +134,15 @@ class BilevelCallback(Callback):
 def _waiting_for_steps(trainer: Trainer) -> list[Any]:
     optimizers = ours(trainer.optimizers)
     return [each for each in optimizers if each.param_groups[0].get("total_steps", 0) is None]
+
+
+def _require_combine(optimizers: list[Any]) -> None:
+    if not all(each.notes.get("combined") for each in optimizers):
+        raise ValueError(
+            "max_loss needs the whole loss, but under accumulation Lightning's closure has one "
+            "micro-batch's share. Return self.optimizers().combine(f, h) from training_step, or "
+            "combine(f) if the outer objective is a closure or a regularizer"
+        )
 
 
 def _forget_best(trainer: Trainer) -> None:

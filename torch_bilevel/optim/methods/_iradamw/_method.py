@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -24,8 +24,17 @@ from torch_bilevel.optim.core import (
     count_nonzero,
     has_started,
     name_of,
+    uncompiled,
 )
-from torch_bilevel.optim.methods._iradamw import _adamw, _flops, _options, _progress
+from torch_bilevel.optim.methods._iradamw import (
+    _adamw,
+    _budget,
+    _faint,
+    _flops,
+    _options,
+    _progress,
+)
+from torch_bilevel.optim.methods._iradamw._budget import MAX_LOSS, Budget
 from torch_bilevel.optim.methods._iradamw._checkpoints import adapt_group
 from torch_bilevel.optim.methods._iradamw._network import Coupling, Network
 from torch_bilevel.optim.methods._iradamw._options import CHANNELS, CUTS, FLOPS
@@ -67,6 +76,9 @@ class IRAdamW(BilevelOptimizer):
         lr: As in ``torch.optim.AdamW``, like ``betas``, ``eps``, ``weight_decay``, ``amsgrad``,
             ``maximize`` and ``foreach``. ``capturable`` and ``differentiable`` must be False.
         fused: False keeps the step from using torch's fused kernel.
+        max_loss: The mean training loss at which the run should end. The weight of the outer
+            objective is then found by feedback, in place of ``outer_weight`` and ``outer_power``.
+            It needs ``total_steps``, and the loss's value from a closure or :meth:`combine`.
         sparsity: The share of zeros among the layers' weights. Embeddings, tokens, biases, norms
             and gains stay dense. Groups with the same value share one threshold, and a group with
             ``"sparsity": 0.0`` stays dense.
@@ -127,6 +139,7 @@ class IRAdamW(BilevelOptimizer):
         capturable: bool = False,
         differentiable: bool = False,
         fused: bool | None = None,
+        max_loss: float | None = None,
         sparsity: float = 0.0,
         pattern: str | None = None,
         flops: float | None = None,
@@ -170,6 +183,8 @@ class IRAdamW(BilevelOptimizer):
             "norm_power": norm_power,
             "density_power": density_power,
         }
+        if max_loss is not None:  # a key that is always there would refuse older checkpoints
+            defaults[MAX_LOSS] = _budget.stated_in({MAX_LOSS: max_loss})
         if flops is not None:
             defaults |= {FLOPS: flops, CUTS: [], "pattern": pattern or CHANNELS}
         super().__init__(
@@ -187,6 +202,36 @@ class IRAdamW(BilevelOptimizer):
         self._network.study(self.param_groups, model, exclude, example_inputs, channels, round_to)
         if flops is not None:
             _flops.check_reach(self._network, self.param_groups)
+        Budget.of(self)  # which checks it, and makes its state
+
+    # The loss budget.
+
+    def combine(self, f: Tensor, h: Tensor | float = 0.0) -> Tensor:
+        """Return ``f + λ h`` for your own ``backward``, and note both values for ``max_loss``.
+
+        Several calls before a step are accumulated batches: give each its batch's mean losses, and
+        divide the result. A call under ``no_grad`` notes nothing. Without ``max_loss``, ``λ`` is
+        that of ``outer_weight`` and ``outer_power``.
+
+        Example:
+            >>> import torch, torch_bilevel as tb
+            >>> x = torch.zeros(2, requires_grad=True)
+            >>> opt = tb.IRAdamW([x], lr=0.02, max_loss=0.25, total_steps=500)
+            >>> for _ in range(500):
+            ...     opt.zero_grad()
+            ...     opt.combine((x.sum() - 2) ** 2, x.square().sum()).backward()
+            ...     opt.step()
+            >>> opt.within_budget, [round(each, 1) for each in (2 * x).tolist()]
+            (True, [1.5, 1.5])
+        """
+        if torch.compiler.is_compiling():  # the counts would recompile it
+            return cast(Tensor, uncompiled(_budget.combine, self, f, h))
+        return _budget.combine(self, f, h)
+
+    @property
+    def within_budget(self) -> bool:
+        """False if the running mean of the loss is over ``max_loss``, by more than its noise."""
+        return (budget := Budget.of(self)) is None or budget.is_met()
 
     # The target.
 
@@ -210,6 +255,8 @@ class IRAdamW(BilevelOptimizer):
         from the target, the more accuracy that costs. Further steps stay at the target.
         """
         self.settle_groups(freezing=True)
+        if budget := Budget.of(self):
+            budget.warn_if_over()
         if not self.ramping and self._meets_target(exactly=True):
             return
         with torch.inference_mode(False), torch.no_grad():
@@ -269,6 +316,10 @@ class IRAdamW(BilevelOptimizer):
 
     def update_all(self, blocks: list[Block], evaluation: Evaluation) -> dict[str, float] | None:
         step = self._steps_taken() + 1
+        if budget := Budget.of(self):
+            budget.steer(blocks, evaluation)
+        else:
+            _faint.warn_if_faint(self, evaluation, step)
         self._plan(step)
         self._catch_up(step, self.check_finite)
         self._sparsifier.step(blocks, step, self.check_finite)
@@ -301,7 +352,8 @@ class IRAdamW(BilevelOptimizer):
                     f"{name_of(self.param_groups, p)} has a sparse gradient, which IRAdamW does "
                     "not take. Build its embedding with sparse=False, or train it with IRDA"
                 )
-        return evaluation
+        budget = Budget.of(self) if closures.moving else None
+        return budget.complete(evaluation) if budget else evaluation
 
     # Options and state.
 
@@ -313,6 +365,7 @@ class IRAdamW(BilevelOptimizer):
 
     def check_group(self, group: Group) -> None:
         _options.check_group(group)
+        _budget.stated_in(group)
 
     def state_layout(self, group: Group) -> Layout:
         buffers, scalars = _adamw.moment_names(group), dict[str, float](step=0)
@@ -333,9 +386,10 @@ class IRAdamW(BilevelOptimizer):
         if len(checkpoint["param_groups"]) != len(self.param_groups):
             return checkpoint
         states = dict(checkpoint["state"])
+        saved_groups = _budget.adapt_groups(checkpoint["param_groups"], self.param_groups)
         groups = [
             adapt_group(saved, live, self.state_layout(live), states)
-            for saved, live in zip(checkpoint["param_groups"], self.param_groups, strict=True)
+            for saved, live in zip(saved_groups, self.param_groups, strict=True)
         ]
         return {**checkpoint, "state": states, "param_groups": groups}
 
@@ -369,7 +423,13 @@ class IRAdamW(BilevelOptimizer):
         A step adds ``sparsity/target`` and ``sparsity/flips``, the number of weights that left zero
         or came to it. With traced channels, ``sparsity/flops_left`` and
         ``sparsity/parameters_left`` are the shares that removing the dead ones would leave.
+        Under ``max_loss`` there are ``budget/max_loss`` and ``budget/mean_loss``, the running mean
+        of the loss, and ``schedule/outer_weight`` is the ``λ`` of the step to come.
         """
+        budget = Budget.of(self)
+        return self._sparsity_figures() | (budget.figures() if budget else {})
+
+    def _sparsity_figures(self) -> dict[str, float]:
         names = {
             p: group["param_names"][index] if "param_names" in group else f"{number}.{index}"
             for number, group in enumerate(self.param_groups)

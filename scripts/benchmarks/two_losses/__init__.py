@@ -1,0 +1,1 @@
+"""A loss budget beside a tuned weight, and beside a Lagrangian library."""
