@@ -28,6 +28,26 @@ def run(shard, pattern, sparsity):
 def one_threshold_across_shards():
     for target in ((None, 0.8), ("2:4", 0.0), ("channels", 0.5)):
         torch.testing.assert_close(run(True, *target), run(False, *target), atol=1e-4, rtol=0)
+    finishing_across_shards()
+
+
+def finishing_across_shards():
+    def finish(shard, **target):
+        model = network()
+        if "flops" in target:
+            target["channels"] = tb.nn.coupled_channels(model, inputs(0))
+        if shard:
+            fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+        opt = tb.IRAdamW(model, 0.01, total_steps=40, **target)
+        train(model, opt, 3)
+        assert not opt.at_target
+        opt.finish()
+        assert opt.at_target
+        return [p.full_tensor() if shard else p.detach() for p in model.parameters()]
+
+    for target in ({"sparsity": 0.8}, {"pattern": "2:4"}, {"flops": 0.5}):
+        sharded, whole = (finish(shard, **target) for shard in (True, False))
+        torch.testing.assert_close(sharded, whole, atol=1e-4, rtol=0)
 
 
 def large_and_tied_shards():

@@ -78,7 +78,8 @@ def test_two_of_four_lies_along_the_inputs_of_layers_and_nowhere_else(way):
         with pytest.warns(RuntimeWarning, match="'embedding.weight'.*whole tokens"):
             names = sparse_names(model, tb.IRAdamW(model.named_parameters(), **options))
     elif way == "groups":
-        names = sparse_names(model, tb.IRAdamW(model.parameters(), model=model, **options))
+        names = sparse_names(model, opt := tb.IRAdamW(model.parameters(), model=model, **options))
+        assert opt.diagnostics()["sparsity/layers/gpt.weight"] == 0.5
     else:
         names = sparse_names(model, tb.IRAdamW(model, **options))
     assert names == set(INPUT_DIMS)
@@ -154,6 +155,14 @@ def test_a_target_that_covers_nothing_warns():
     with pytest.warns(RuntimeWarning, match="covers no weight"):
         assert not sparse_names(model, opt)
     assert not opt.at_target
+
+
+def test_it_is_at_the_target_when_a_floor_protects_a_layer():
+    model = wide()
+    model[3].weight.data *= 1e-9
+    opt = tb.IRAdamW(model, 1e-12, sparsity=0.913, total_steps=2)
+    assert train(model, opt, 3, lambda: opt.at_target) == [True] * 3
+    assert model[3].weight.any()
 
 
 @each_target

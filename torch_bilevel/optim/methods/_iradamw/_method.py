@@ -238,7 +238,8 @@ class IRAdamW(BilevelOptimizer):
     @property
     def at_target(self) -> bool:
         """Whether the model's weights meet the target now. Under FSDP2, every rank must ask."""
-        return self._meets_target(exactly=False)
+        flops = self.param_groups[0].get(FLOPS)
+        return _progress.are_met(self._find_targets(), flops, self._network.costs)
 
     @property
     def ramping(self) -> bool:
@@ -257,7 +258,7 @@ class IRAdamW(BilevelOptimizer):
         self.settle_groups(freezing=True)
         if budget := Budget.of(self):
             budget.warn_if_over()
-        if not self.ramping and self._meets_target(exactly=True):
+        if not self.ramping and self.at_target:
             return
         with torch.inference_mode(False), torch.no_grad():
             for group in self.param_groups:
@@ -277,10 +278,6 @@ class IRAdamW(BilevelOptimizer):
         """Learn what the parameters are, unless a model was given. Callbacks call this."""
         if not self._network.is_given:
             self._network.learn(model)
-
-    def _meets_target(self, exactly: bool) -> bool:
-        flops = self.param_groups[0].get(FLOPS)
-        return _progress.are_met(self._find_targets(), flops, self._network.costs, exactly)
 
     def _steps_taken(self) -> int:
         return int(max(group["step"] for group in self.param_groups))
@@ -435,6 +432,9 @@ class IRAdamW(BilevelOptimizer):
             for number, group in enumerate(self.param_groups)
             for index, p in enumerate(group["params"])
         }
+        if self._network.is_given:
+            known = self._network.known(self.param_groups)
+            names |= {p: each.name for p, each in zip(names, known, strict=True) if each.name}
         found = self._find_targets()
         # Tensors that only keep their zeros count if there are no others.
         aimed = found._replace(pools=[pool for pool in found.pools if pool.sparsity])

@@ -8,13 +8,9 @@ from torch_bilevel.optim.core import local
 from torch_bilevel.optim.methods._iradamw._shards import Shards, own_slices
 from torch_bilevel.optim.methods._iradamw._targets import ChannelSet, Pool, Targets
 
-# A step finds the share of zeros to within this, and only the last one exactly.
-_NEAR = 1e-4
 
-
-def are_met(targets: Targets, flops: float | None, costs: Costs | None, exactly: bool) -> bool:
-    slack = 0.0 if exactly else _NEAR
-    if targets.is_out_of_reach or not all(_is_met(pool, slack) for pool in targets.pools):
+def are_met(targets: Targets, flops: float | None, costs: Costs | None) -> bool:
+    if targets.is_out_of_reach or not all(map(_is_met, targets.pools)):
         return False
     if flops is not None and costs is not None:
         return shares_left(targets.sets, costs)["sparsity/flops_left"] <= flops
@@ -34,7 +30,7 @@ def shares_left(sets: list[ChannelSet], costs: Costs) -> dict[str, float]:
     }
 
 
-def _is_met(pool: Pool, slack: float) -> bool:
+def _is_met(pool: Pool) -> bool:
     if not pool.sparsity:
         return True
     shards, counts = Shards(pool.params), list[Tensor | int]()
@@ -48,7 +44,7 @@ def _is_met(pool: Pool, slack: float) -> bool:
         else:
             counts.append(own.count_nonzero())
     size = sum(p.numel() for p in pool.params)
-    allowed = 0 if pool.run else round((1 - pool.sparsity) * size) + int(slack * size)
+    allowed = 0 if pool.run else round((1 - pool.sparsity) * size)
     return bool(sum(shards.totals(counts)) <= allowed)
 
 
