@@ -177,8 +177,8 @@ class SparseClassifier(ClassifierMixin, BaseEstimator):
     ) -> "SparseClassifier":
         """Make one shuffled pass over more rows, going on from the last call or from ``fit``.
 
-        No row is held out, so nothing is chosen or calibrated, and the options are those of the
-        first call. ``max_nonzero`` keeps the largest weights.
+        No row is held out, so nothing is chosen, and the calibration and the options stay as they
+        were. ``max_nonzero`` keeps the largest weights.
 
         Args:
             X: A sparse or dense ``(rows, features)`` matrix.
@@ -205,7 +205,7 @@ class SparseClassifier(ClassifierMixin, BaseEstimator):
                     model = Weights.from_dense(self.coef_.T, self.intercept_)
                     self._learner.start_from(model, self._rows_fitted, rows.matrix)
             self._set_model(self._learner.update(rows), rows.matrix.dtype)
-            self._calibration, self.n_iter_ = None, 1
+            self.n_iter_ = 1
             for name in ("path_", "best_epoch_", "strength_", "l2_"):
                 self.__dict__.pop(name, None)
         return self

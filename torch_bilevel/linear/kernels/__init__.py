@@ -1,8 +1,9 @@
 """One optimizer on one linear model, compiled or in torch. These names may change."""
 
-from torch_bilevel.linear.kernels._backend import backend
+from torch_bilevel.linear.kernels._backend import backend, dual_ascent
 from torch_bilevel.linear.kernels._problem import (
     LOSSES,
+    MANY_OUTPUTS,
     METHODS,
     OUTER_POWER,
     Array,
@@ -12,10 +13,12 @@ from torch_bilevel.linear.kernels._problem import (
     RunFactory,
     Targets,
     Weights,
+    is_narrow,
 )
 
 __all__ = [
     "LOSSES",
+    "MANY_OUTPUTS",
     "METHODS",
     "OUTER_POWER",
     "Array",
@@ -26,4 +29,6 @@ __all__ = [
     "Targets",
     "Weights",
     "backend",
+    "dual_ascent",
+    "is_narrow",
 ]

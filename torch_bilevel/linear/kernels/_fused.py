@@ -37,7 +37,7 @@ def _block_widths(n_outputs: int) -> list[int]:
     return [width] * full + [lanes for lanes in _LANES if lanes >= rest > 0][:1]
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
     """Zeros on cache lines of their own: no vector straddles two, and no threads share one."""
     size = math.prod(shape) * dtype.itemsize
     memory = np.zeros(size + 2 * _CACHE_LINE, np.uint8)
@@ -45,7 +45,7 @@ def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def _kernel_rows(rows: Rows) -> tuple[Array, ...]:
+def kernel_rows(rows: Rows) -> tuple[Array, ...]:
     """Read-only views, or Numba would compile once for a memory map and once for a copy."""
     indices = rows.matrix.indices.astype(np.int32, copy=False).view(np.uint32)
     labels = rows.labels.view(np.uint32)
@@ -55,6 +55,16 @@ def _kernel_rows(rows: Rows) -> tuple[Array, ...]:
     for view in views:
         view.flags.writeable = False
     return views
+
+
+def block_weights(state: Array, penalty: float, l2: float, first: int) -> tuple[Array, ...]:
+    """The features, outputs and values of a block of IRDA's, whose outputs start at ``first``."""
+    width = state.shape[-1]
+    room = len(state) * width  # its pages cost nothing until written
+    found = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room + width, state.dtype)
+    like = (state.dtype.type(0),) * width
+    count = _updates.dual_averaging_weights(like, state, penalty, l2, first, *found)
+    return tuple(array[:count] for array in found)
 
 
 class FusedRun:
@@ -71,10 +81,10 @@ class FusedRun:
         self._states = []
         for width in widths:
             shape = (length, 3, width) if problem.method == "irda" else (4, length, width)
-            self._states.append(_aligned_zeros(shape, problem.dtype))
+            self._states.append(aligned_zeros(shape, problem.dtype))
             if problem.method != "irda":
                 self._states[-1][3] = 1
-        self._losses = [_aligned_zeros((width,), problem.dtype) for width in widths]
+        self._losses = [aligned_zeros((width,), problem.dtype) for width in widths]
 
     def retarget(self, targets: Targets) -> None:
         """Say what the codes of the rows to come stand for."""
@@ -87,7 +97,7 @@ class FusedRun:
     def train(self, rows: Rows, order: Array) -> list[Task]:
         problem, schedule, matrix = self.problem, self.schedule, rows.matrix
         steps = schedule.table(self.steps, -(-len(order) // schedule.batch_size))
-        data = (_kernel_rows(rows), order, schedule.batch_size)
+        data = (kernel_rows(rows), order, schedule.batch_size)
         settings = (steps, schedule.gradient_scale, LOSSES.index(problem.loss), problem.l2)
         room = min(matrix.nnz, schedule.batch_size * int(np.diff(matrix.indptr).max())) + 1
 
@@ -121,15 +131,9 @@ class FusedRun:
         features, outputs, nonzero = map(np.concatenate, zip(*parts, strict=True))
         return Weights(features, outputs, nonzero, self._intercept())
 
-    def _weights_of(self, block: int) -> tuple[Array, Array, Array]:
-        room = self.problem.n_features * self._width + 1  # its pages cost nothing until written
-        features, outputs = np.empty(room, np.int32), np.empty(room, np.int32)
-        values = np.empty(room + self._width, self.problem.dtype)
-        like, state, first = self._likes[block], self._states[block], block * self._width
-        count = _updates.dual_averaging_weights(
-            like, state, self._penalty, self.problem.l2, first, features, outputs, values
-        )
-        return features[:count], outputs[:count], values[:count]
+    def _weights_of(self, block: int) -> tuple[Array, ...]:
+        state = self._states[block]
+        return block_weights(state, self._penalty, self.problem.l2, block * self._width)
 
     def scores(self, rows: Rows) -> Array:
         if self.problem.method != "irda":
@@ -139,7 +143,7 @@ class FusedRun:
         ]
         for like, state, out in zip(self._likes, self._states, blocks, strict=True):
             _updates.dual_averaging_scores(
-                like, _kernel_rows(rows), state, self._penalty, self.problem.l2, out
+                like, kernel_rows(rows), state, self._penalty, self.problem.l2, out
             )
         return np.asarray(self._join(blocks) + self._intercept())
 
@@ -184,7 +188,7 @@ class FusedRun:
         self._losses = [losses.copy() for losses in self._losses]  # joblib maps them read-only
         self._states = []
         for shape, used, values in saved["_states"]:
-            self._states.append(_aligned_zeros(shape, self.problem.dtype))
+            self._states.append(aligned_zeros(shape, self.problem.dtype))
             self._states[-1][used] = values
 
     def _join(self, blocks: list[Array]) -> Array:

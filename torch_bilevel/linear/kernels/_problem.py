@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -15,6 +16,8 @@ LOSSES = ("hinge", "squared_hinge", "logistic")
 METHODS = ("irda", "irsmd", "irig")
 OUTER_POWER = 0.4
 _EUCLIDEAN_LR_POWER = 0.55
+BLOCK = 16  # classes that one pass over the rows trains
+MANY_OUTPUTS, _MANY_CELLS = 128, 2**22  # beyond both, each block has its own columns
 
 
 class Rows(NamedTuple):
@@ -63,7 +66,11 @@ class Weights(NamedTuple):
         return self.take(np.concatenate([above, tied[: count - len(above)]]))
 
     def scores(self, matrix: Any) -> Array:
-        weight = np.zeros((matrix.shape[1], len(self.intercept)), self.values.dtype)
+        shape = matrix.shape[1], len(self.intercept)
+        if shape[1] > MANY_OUTPUTS or matrix.nnz < shape[0]:  # a dense copy would cost more
+            stored = sp.csr_matrix((self.values, (self.features, self.outputs)), shape)
+            return np.asarray((matrix @ stored).toarray() + self.intercept)
+        weight = np.zeros(shape, self.values.dtype)
         weight[self.features, self.outputs] = self.values
         return np.asarray(matrix @ weight + self.intercept)
 
@@ -73,12 +80,13 @@ class Targets(NamedTuple):
 
     Attributes:
         n_classes: The number of classes.
-        label_sets: For multi-label rows, a boolean matrix with a row of classes for each code.
+        label_sets: For multi-label rows, a boolean matrix, which may be sparse, with a row of
+            classes for each code.
         positive_weights: For each class, the weight of the rows that have it, in its own loss.
     """
 
     n_classes: int
-    label_sets: Array | None = None
+    label_sets: Any = None
     positive_weights: Array | None = None
 
     @property
@@ -88,6 +96,18 @@ class Targets(NamedTuple):
     @property
     def n_outputs(self) -> int:
         return 1 if self.n_classes == 2 and not self.multilabel else self.n_classes
+
+    def members(self) -> Any:
+        """A sparse boolean matrix: for each code, the outputs at which its target is +1."""
+        if self.multilabel:
+            return sp.csr_matrix(self.label_sets)
+        return sp.identity(self.n_classes, bool, "csr")[:, -self.n_outputs :]
+
+
+def is_narrow(method: str, n_features: int, n_outputs: int) -> bool:
+    """Whether each block of classes trains on only some of the rows and columns."""
+    cells = n_outputs * max(n_features, n_outputs)  # of the state, or of the table of signs
+    return method == "irda" and n_outputs > MANY_OUTPUTS and cells > _MANY_CELLS
 
 
 @dataclass(frozen=True)
@@ -104,6 +124,7 @@ class Problem:
     intercept_lr: float
     strength: float
     l2: float
+    narrow: bool = False
 
     @property
     def n_outputs(self) -> int:
@@ -115,9 +136,7 @@ class Problem:
 
     def signs(self) -> Array:
         """For each code, its target at each output: +1 or -1."""
-        has = self.targets.label_sets
-        if has is None:
-            has = np.eye(self.targets.n_classes, dtype=bool)[:, -self.n_outputs :]
+        has = self.targets.members().toarray()
         return np.asarray(np.where(has, self.dtype.type(1), self.dtype.type(-1)))
 
     def surcharges(self) -> Array:

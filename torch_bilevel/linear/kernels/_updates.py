@@ -17,6 +17,7 @@ Arguments common to the kernels:
 Nothing here checks bounds.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -48,6 +49,7 @@ if getattr(numba.config, "DISABLE_JIT", False):
 HINGE, SQUARED_HINGE, LOGISTIC = range(3)
 EPS = 1e-10  # AdaGrad's
 _FLOATS_A_LINE = 16  # of the cache
+_SETTLED, _MOST_SWEEPS = 1e-3, 30  # a smaller move of a score is not made
 
 
 def _kernel(function: Callable[..., Any]) -> Any:
@@ -255,6 +257,64 @@ def dual_averaging_scores(
         start, stop = uint64(indptr[row]), uint64(indptr[row + 1])
         score = _score(like, data, indices, start, stop, stop, state, threshold, ridge)
         store(out, uint64(row) * width, score)
+
+
+@_kernel
+def narrow(rows: Any, order: Any, slots: Any, values: Any, places: Any, ends: Any) -> int:
+    """Copy some rows' entries whose column has a slot, under its number. Returns how many."""
+    data, indices, indptr, _, _ = rows
+    count = uint64(0)
+    for position in range(len(order)):
+        _prefetch_row(rows, order, position)
+        row = order[position]
+        for entry in range(uint64(indptr[row]), uint64(indptr[row + 1])):
+            slot = slots[indices[entry]]
+            values[count], places[count] = data[entry], slot
+            count += uint64(slot >= 0)
+        ends[position + 1] = count
+    return int(count)
+
+
+@_inline
+def _best_dual(loss: int, margin: float, curvature: float, cost: float) -> float:
+    """The α that equals the row's pull, ``-cost · loss'``, at ``margin + curvature · α``."""
+    if loss == SQUARED_HINGE:
+        return 2 * cost * max(1 - margin, 0.0) / (1 + 2 * cost * curvature)
+    if loss == HINGE:
+        return min(max(1 - margin, 0.0) / curvature, cost)
+    low, high = 0.0, cost / (1 + math.exp(min(margin, 50.0)))
+    while high - low > _SETTLED * cost:
+        middle = (low + high) / 2
+        if middle * (1 + math.exp(min(margin + curvature * middle, 50.0))) < cost:
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+@_kernel
+def dual_ascent(gram: Any, scores: Any, signs: Any, costs: Any, loss: int, duals: Any) -> None:
+    """For each output, minimise ``Σ costs · loss(signs · (scores + gram α)) + ½ α' gram α``.
+
+    It sets one row's α at a time to its best value, until none moves. All but ``gram`` are
+    ``(outputs, rows)``. ``duals`` starts at zero and ends as α, and ``scores`` follows it.
+    """
+    for output in range(len(scores)):
+        score, dual = scores[output], duals[output]
+        for _ in range(_MOST_SWEEPS):
+            settled = True
+            for row in range(len(gram)):
+                sign, curvature = signs[output, row], gram[row, row] + EPS
+                margin = sign * (score[row] - curvature * dual[row])
+                change = sign * _best_dual(loss, margin, curvature, costs[output, row]) - dual[row]
+                if abs(change) * curvature > _SETTLED:
+                    settled = False
+                    dual[row] += change
+                    step, line = gram.dtype.type(change), gram[row]
+                    for other in range(len(gram)):
+                        score[other] += step * line[other]
+            if settled:
+                break
 
 
 @_kernel

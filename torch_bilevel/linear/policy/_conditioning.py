@@ -23,6 +23,7 @@ class Conditioner:
 
     Attributes:
         row_norm: The median norm of a changed row, which is the unit of ``lr`` and ``strength``.
+        density: The share of the changed rows' entries that are not zero.
     """
 
     def __init__(self, matrix: Any, by_column: bool = True) -> None:
@@ -33,6 +34,7 @@ class Conditioner:
         self._columns, self._means, self._factors = _measure(sample) if by_column else unchanged
         self.n_features, self.dtype, self._unit = matrix.shape[1], matrix.dtype, 1.0
         changed = self.transform(sample)
+        self.density = changed.nnz / max(1, changed.shape[0] * changed.shape[1])
         starts = changed.indptr[:-1][np.diff(changed.indptr) > 0]
         squares = np.add.reduceat(changed.data**2, starts) if len(starts) else [1.0]
         self.row_norm = float(np.sqrt(np.median(squares)))

@@ -33,10 +33,10 @@ def measure_of(held_out: list[Rows], problem: Problem) -> Measure | None:
         return None
     labels = np.concatenate([rows.labels for rows in held_out])
     weights = np.concatenate([rows.weights for rows in held_out]).astype(np.float64)
-    label_sets = problem.targets.label_sets
-    if label_sets is None:
+    if not problem.targets.multilabel:
         return Accuracy(labels, weights)
-    return F1(label_sets[labels], weights, _LOGISTIC_UNIT if problem.loss == "logistic" else 1.0)
+    truth = problem.targets.members()[labels].toarray()
+    return F1(truth, weights, _LOGISTIC_UNIT if problem.loss == "logistic" else 1.0)
 
 
 def _margins(scores: Array, labels: Array) -> Array:
@@ -132,8 +132,12 @@ class F1:
         gains = (2 * counts.right - micro * counts.given) / total
         gains += self._each(counts) / self._seen.sum()
 
-        rarity = np.log1p(self._actual)
-        likeness = np.exp(-((rarity[:, None] - rarity) ** 2) / 2) * self._seen
-        borrowed = likeness @ gains / likeness.sum(axis=1, keepdims=True)
+        # Labels with as many rows borrow alike, so thousands of them need no table of all pairs.
+        rarity, level = np.unique(np.log1p(self._actual), return_inverse=True)
+        likeness = np.exp(-((rarity[:, None] - rarity) ** 2) / 2)
+        totals = np.zeros((len(rarity), gains.shape[1]))
+        np.add.at(totals, level, gains * self._seen[:, None])
+        peers = likeness @ np.bincount(level, self._seen)
+        borrowed = (likeness @ totals / peers[:, None])[level]
         blended = self._actual[:, None] * gains + _BORROWED_ROWS * borrowed
         return np.asarray(_THRESHOLDS[blended.argmax(axis=1)])

@@ -7,10 +7,11 @@ off, and thinning takes it back to few weights.
 
 from dataclasses import replace
 
-from torch_bilevel.linear.kernels import Problem
+from torch_bilevel.linear.kernels import Problem, Targets
 from torch_bilevel.linear.policy._measures import Measure
-from torch_bilevel.linear.policy._path import Path
+from torch_bilevel.linear.policy._path import Path, follow_to_the_end
 from torch_bilevel.linear.policy._progress import Progress
+from torch_bilevel.linear.policy._settings import Settings
 from torch_bilevel.linear.policy._thinning import Shortlist, thin
 from torch_bilevel.linear.policy._training import Trainer
 from torch_bilevel.linear.policy._walk import Walk, held_out_scores
@@ -22,6 +23,11 @@ _LEVEL_EPOCHS, _LEVEL_GAIN = 2, 0.001  # a score that gains less than this in so
 # Few rows make few steps an epoch, so a run goes on until it has met this many.
 _LEAST_ROWS_MET, _LEAST_EPOCHS, _MOST_EPOCHS_FOR_THAT = 8000, 4, 20
 _LEAST_TRUSTED_ROWS = 200  # fewer cannot tell two mixes apart
+# A few rows of each class cannot show which features to drop, and the test texts need them all.
+_FEW_ROWS, _FEW_ROWS_A_CLASS = 2000, 32
+_FEW_ROWS_EPOCHS, _FEW_ROWS_L1 = 20, 1 / 75  # of the usual weight of ‖w‖₁
+_FEW_ROWS_L2 = 200.0
+_FEW_ROWS_LR, _FEW_ROWS_INTERCEPT_LR = 0.6, 0.25  # long steps would leave the last rows' mark
 
 
 def _least_epochs(n_rows: int) -> int:
@@ -48,6 +54,33 @@ def choose_mix(trainer: Trainer, problem: Problem, measure: Measure) -> Problem:
             break
         problem, best = rival, score
     return problem
+
+
+def are_few(n_rows: int, n_comparable: int, targets: Targets) -> bool:
+    """Whether the rows are too few to choose by. ``n_comparable`` of them can be held out."""
+    is_thin = n_rows <= _FEW_ROWS_A_CLASS * targets.n_classes
+    return is_thin and n_comparable <= _FEW_ROWS and not targets.multilabel
+
+
+def keep_nearly_all(
+    trainer: Trainer,
+    problem: Problem,
+    measure: Measure | None,
+    settings: Settings,
+    progress: Progress,
+) -> Path:
+    """A run on little but the squared norm, as a dense SVM has. Held-out rows only watch."""
+    weaker = _FEW_ROWS_L1 if settings.strength == "auto" else 1.0
+    problem = replace(
+        problem,
+        strength=problem.strength * weaker,
+        l2=problem.l2 * _FEW_ROWS_L2,
+        lr=problem.lr * _FEW_ROWS_LR,
+        intercept_lr=problem.intercept_lr * _FEW_ROWS_INTERCEPT_LR,
+    )
+    epochs, trim = min(settings.epochs, _FEW_ROWS_EPOCHS), settings.max_nonzero is None
+    walk = Walk(trainer, problem, measure, epochs, progress, trim)
+    return follow_to_the_end(walk, settings.max_nonzero)
 
 
 def grow_and_thin(

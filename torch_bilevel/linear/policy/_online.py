@@ -36,7 +36,7 @@ class Learner:
         shape = _ROWS_AN_EPOCH, first.shape[1]
         problem = self._settings.problem(targets, shape, first.dtype, self._conditioner)
         self._conditioner.forget_rows()
-        self._run: Any = backend(fused=True)[0](problem, _ROWS_AN_EPOCH)
+        self._run: Any = backend(fused=True)[0](replace(problem, narrow=False), _ROWS_AN_EPOCH)
 
     def start_from(self, model: Weights, n_rows: int, sample: Any) -> None:
         """Take up a model that was fitted on ``n_rows`` rows like those of ``sample``."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_bilevel.linear.kernels import Array, Problem, RunFactory, Targets, backend
+from torch_bilevel.linear.kernels import Array, Problem, RunFactory, Targets, backend, is_narrow
 from torch_bilevel.linear.policy._conditioning import Conditioner
 
 # What "auto" means on unit-norm rows, by loss.
@@ -19,6 +19,7 @@ _ADAGRAD_LR = {"hinge": 0.7, "squared_hinge": 0.7, "logistic": 2.0}
 _EUCLIDEAN_LR = {"hinge": 3.0, "squared_hinge": 1.0, "logistic": 8.0}  # over a batch's curvature
 _IRIG_LR = 0.2  # of IRSMD's: it holds its first step size for a whole epoch
 _BATCHES, _LEAST_BATCH = 128, 4
+_TEXT_DENSITY = 0.1  # denser rows do not show by their columns which classes are neighbours
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,8 @@ class Settings:
             strength=_or_auto(self.strength, _STRENGTH[self.loss] * regime.strength) * row_norm,
             # Short rows need large weights, and the squared norm would outweigh the sparsity.
             l2=_or_auto(self.l2, regime.l2) * min(1.0, row_norm),
+            narrow=conditioner.density < _TEXT_DENSITY
+            and is_narrow(self.method, n_features, targets.n_outputs),
         )
 
 

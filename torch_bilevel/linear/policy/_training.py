@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from torch_bilevel.linear.kernels import Array, Problem, Rows, Run, RunFactory, Weights
+from torch_bilevel.linear.kernels import Array, Problem, Rows, Run, RunFactory, Targets, Weights
 
 _T = TypeVar("_T")
 Chunks = Callable[[], Iterable[Rows]]
@@ -17,6 +17,7 @@ ColumnScale = Callable[[Array], Array]
 
 FOLDS = 5
 _LARGEST_FOLD = 25_000
+_MOST_SCORES = 2**24  # of held-out rows, one for each class: every epoch that may win keeps its own
 _FOLD_MEMORY = 2**30  # bytes of optimizer state, for all folds but the first
 _WORTH_A_THREAD = 20_000  # non-zeros
 
@@ -79,11 +80,20 @@ def stratified_folds(
     """The rows that each fold holds out: all of a small set between them, ``enough`` of a large."""
     shuffled = rng.permutation(len(labels))
     by_class = shuffled[np.argsort(labels[shuffled], kind="stable")]
-    stride = min(len(labels), max(FOLDS, len(labels) // _LARGEST_FOLD))
-    needed = -(-enough * stride // len(labels))
+    most = max(1, _MOST_SCORES // problem.n_outputs)
+    stride = max(FOLDS, len(labels) // _LARGEST_FOLD, -(-len(labels) // most))
+    stride = min(len(labels), stride)
+    needed = min(-(-enough * stride // len(labels)), max(1, most * stride // len(labels)))
     state_bytes = 3 * problem.n_features * problem.n_outputs * problem.dtype.itemsize
     count = min(stride, needed, 1 + _FOLD_MEMORY // state_bytes)
-    return [np.sort(by_class[fold::stride]) for fold in range(count)]
+    usable = can_be_held_out(labels, problem.targets)
+    folds = (by_class[fold::stride] for fold in range(count))
+    return [np.sort(fold[usable[fold]]) for fold in folds if usable[fold].any()]
+
+
+def can_be_held_out(labels: Array, targets: Targets) -> Array:
+    """A class's only row cannot: a run without it has no way to get it right."""
+    return np.asarray((np.bincount(labels)[labels] > 1) | targets.multilabel)
 
 
 def scaled(matrix: Any, factors: Array) -> Any:
