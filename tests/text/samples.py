@@ -29,3 +29,12 @@ def aspects(rows, seed=0):
         " ".join(rng.permutation([*rng.choice(filler, 5), *map(CUES.get, row)])) for row in labels
     ]
     return texts, labels
+
+
+def topical(classes, each, seed=0, share=0.25, length=15):
+    """Texts in which a ``share`` of the words are among the 40 of their class, and the classes."""
+    rng, known = np.random.default_rng(seed), vocabulary(600 + 40 * classes)
+    labels = np.tile(np.arange(classes), each)
+    own = 600 + 40 * labels[:, None] + rng.integers(40, size=(len(labels), length))
+    drawn = np.where(rng.random(own.shape) < share, own, rng.integers(len(known), size=own.shape))
+    return np.array(list(map(" ".join, known[drawn])), object), labels

@@ -54,3 +54,39 @@ def test_format_2_opens_and_scores_as_it_did(name):
     assert model.classes_.tolist() == classes
     np.testing.assert_allclose(model.decision_function(texts), scores, atol=1e-6)
     np.testing.assert_allclose(model.predict_proba(texts), chances, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["table", "several-labels"])
+def test_format_3_opens_and_answers_as_it_did(name):
+    folder = FOLDER.with_name("format-3")
+    rows, answers, chances = json.loads((folder / "expected.json").read_text())[name]
+    model = TextClassifier.load(folder / f"{name}.safetensors")
+    assert list(model.predict(rows)) == answers
+    np.testing.assert_allclose(model.predict_proba(rows), chances, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        *(FOLDER / f"{name}.safetensors" for name in ("vocabulary", "hashed", "streamed")),
+        *sorted(FOLDER.with_name("format-2").glob("*.safetensors")),
+        FOLDER.with_name("format-3") / "several-labels.safetensors",
+    ],
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
+def test_a_model_of_any_format_goes_on_from_where_it_was(path, tmp_path):
+    model, texts = TextClassifier.load(path), EXPECTED["texts"]
+    before, label = model.predict_proba(texts), model.classes_.tolist()[0]
+    labels = [[label] if model.multilabel_ else label]
+    model.partial_fit(["hotel soup"], labels, sample_weight=1e-9).save(tmp_path / "model")
+    again = TextClassifier.load(tmp_path / "model")
+    np.testing.assert_allclose(again.predict_proba(texts), before, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_pickle_of_0_2_0_that_was_learning_predicts_as_it_did_and_goes_on():
+    saved = FOLDER.with_name("0.2.0") / "learning.pickle"
+    for model, scores in pickle.loads(saved.read_bytes()):
+        np.testing.assert_allclose(model.decision_function(["fine", "dull"]), scores, atol=1e-6)
+        model.partial_fit(["fine acting", "dull acting"], [1, 0])
+        assert model.predict(["fine", "dull"]).tolist() == [1, 0]

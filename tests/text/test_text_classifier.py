@@ -1,6 +1,7 @@
 """TextClassifier as a scikit-learn estimator."""
 
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -202,7 +203,7 @@ def test_partial_fit_names_what_it_cannot_do():
         TextClassifier(Features()).partial_fit(TEXTS, TOPICS, TOPICS)
     model = TextClassifier().partial_fit(TEXTS, TOPICS, TOPICS)
     for message, arguments in {
-        "'music', which is not in classes": (["a"], ["music"]),
+        "'music', which is not in classes": (["a"], ["music"], TOPICS),
         "not the same as on last call": (["a"], ["food"], ["food", "music"]),
         "one label for each text": (["a"], [["food"]]),
     }.items():
@@ -231,3 +232,52 @@ def test_names_with_a_separator_in_them_are_not_taken_for_lists():
 def test_a_missing_text_is_located():
     with pytest.raises(TypeError, match="not float, at index 20000"):
         TextClassifier().fit(["a"] * 20_000 + [np.nan], [0] * 20_000 + [1])
+
+
+@pytest.mark.parametrize(
+    "texts", [{"a": 1, "b": 2}, {"a", "b"}, b"ab", 7, np.array([["a"], ["b"]])]
+)
+def test_what_is_no_sequence_of_texts_is_refused(texts):
+    with pytest.raises(TypeError, match="expected"):
+        TextClassifier().fit(texts, [0, 1])
+    with pytest.raises(ValueError, match="y must be a sequence"):
+        TextClassifier().fit(["a", "b"], {0: "x", 1: "y"})
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("trained", [[1, 0], [True, False], ["1", "0"], ["true", "false"]])
+@pytest.mark.parametrize("asked", [[1, 0], [True, False]])
+def test_true_is_one(trained, asked):
+    texts = ["win a prize", "see you at noon"] * 10
+    model = TextClassifier().fit(texts, trained * 10).partial_fit(texts, asked * 10)
+    assert model.classes_.tolist() == trained[::-1]
+    assert model.score(texts, asked * 10) == 1
+    assert model.explain(texts[1], asked[0]).label == trained[0]
+
+
+def test_labels_that_are_no_classes_of_the_model_or_none_at_all_are_pointed_out():
+    with pytest.warns(DataWarning, match="look like measurements"):
+        model = TextClassifier(epochs=2).fit(TEXTS[:30], np.arange(30) ** 2)
+    with pytest.warns(DataWarning, match=r"not seen in training \('food'\)"):
+        model.score(["soup"], ["food"])
+
+
+def test_grid_search_reaches_the_features_own_options():
+    texts, labels = ["dog bites man", "man bites dog"] * 10, [0, 1] * 10
+    for features in (None, Features(binary=True)):
+        grid = {"features__ngrams": [(1, 1), (1, 2)]}
+        search = GridSearchCV(TextClassifier(features), grid, cv=2).fit(texts, labels)
+        assert search.best_estimator_.features_ == Features((1, 2), binary=bool(features))
+    with pytest.raises(ValueError, match="no option 'ngram'"):
+        TextClassifier().set_params(features__ngram=2)
+
+
+@pytest.mark.parametrize("features", [None, Features((2, 4), characters=True)])
+def test_a_long_word_is_not_copied_for_each_of_its_ngrams(features):
+    model, peaks = TextClassifier(features).fit(TEXTS, TOPICS), []
+    for repeats in (250, 1000):
+        tracemalloc.start()
+        model.explain("soup" * repeats + " hotel")
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 6 * peaks[0]

@@ -1,6 +1,7 @@
 """The terms of chosen features: their definition, and the compiled form against it."""
 
 import math
+import unicodedata
 
 import numpy as np
 import pytest
@@ -23,6 +24,7 @@ from torch_bilevel.text.features import (
     row,
     terms,
 )
+from torch_bilevel.text.features._characters import with_marks_ordered
 from torch_bilevel.text.features._murmur import murmur3
 
 EVERYTHING = Plan.of(ChosenFeatures(char_ngrams=(2, 5)))
@@ -144,3 +146,10 @@ def test_murmur_equals_scikit_learns():
 def test_options_that_chosen_features_lack_are_refused(option):
     with pytest.raises(ValueError, match=r"grams|option of Features"):
         ChosenFeatures(**option)
+
+
+@pytest.mark.parametrize("form", ["NFD", "NFKD"])
+def test_long_runs_of_marks_are_put_in_order_beforehand_and_nothing_else_changes(form):
+    marks = np.random.default_rng(0).choice(list("\u0301\u0316\u0f73\uff9e\u0344\u0327"), 1500)
+    text = f"a{''.join(marks)} b{''.join(marks)}!"
+    assert with_marks_ordered(text, form) == unicodedata.normalize(form, text) != text

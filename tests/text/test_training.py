@@ -173,7 +173,7 @@ def test_evaluation_equals_scikit_learns(csv):
     [
         ([(text, "food") for text in TEXTS], "every row has the label 'food'"),
         ([(text, f"id{i}") for i, text in enumerate(TEXTS)], "90 labels in 90 rows.* IDs"),
-        ([("soup", i) for i in range(10_500)], "line 10002: over the limit of 10,000 classes"),
+        ([("soup", i) for i in range(30_500)], "line 30002: over the limit of 30,000 classes"),
         ([("? a !", i % 2) for i in range(9)], "no words"),
         ([("soup", [0, 1, "nan"][i % 3]) for i in range(9)], "line 4: the label 'nan'"),
     ],

@@ -2,16 +2,22 @@
 
 import argparse
 import math
+import re
 from collections.abc import Callable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from torch_bilevel import __version__
+from torch_bilevel.cli._actions import Store
 from torch_bilevel.cli._reading import add_reading_options
 
 _DATA = "a file, a folder with a folder for each class, or - for standard input"
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.register("action", None, Store)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
 
@@ -46,13 +52,30 @@ def _lengths(text: str) -> tuple[int, int]:
     return _whole(1)(shortest if "-" in text else "1"), _whole(1)(longest)
 
 
+def _by_label(text: str, expected: str, number: Callable[[str], float]) -> dict[str, float]:
+    """``a=1,b=2``. A label may hold commas too."""
+    pairs = re.findall(r"(.+?)=([^=,]+)(?:,|$)", text, re.DOTALL)
+    if not pairs or ",".join(map("=".join, pairs)) != text:
+        raise argparse.ArgumentTypeError(f"expected {expected}, not {text!r}")
+    if len({label for label, _ in pairs}) < len(pairs):
+        raise argparse.ArgumentTypeError(f"a label comes twice in {text!r}")
+    return {label: number(value) for label, value in pairs}
+
+
 def _class_weight(text: str) -> str | dict[str, float]:
     if text == "balanced":
         return text
-    pairs = [item.rpartition("=") for item in text.split(",")]
-    if not all(label for label, _, _ in pairs):
-        raise argparse.ArgumentTypeError(f"expected 'balanced' or LABEL=WEIGHT,..., not {text!r}")
-    return {label: _positive(weight) for label, _, weight in pairs}
+    return _by_label(text, "'balanced' or LABEL=WEIGHT,...", _positive)
+
+
+def _share(text: str) -> float:
+    if (value := _positive(text)) >= 1:
+        raise argparse.ArgumentTypeError(f"expected a share below 1, such as 0.95, not {text!r}")
+    return value
+
+
+def _precision(text: str) -> float | dict[str, float]:
+    return _by_label(text, "P or LABEL=P,...", _share) if "=" in text else _share(text)
 
 
 def _add_training(parser: argparse.ArgumentParser) -> None:
@@ -68,6 +91,13 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
     add("--hash-bits", metavar="B", type=_whole(1), help="hash terms into 2^B buckets")
 
     add = parser.add_argument_group("training").add_argument
+    add(
+        "--min-precision",
+        metavar="P",
+        type=_precision,
+        help="answer only where held-out rows show a precision of P; or LABEL=P,...",
+    )
+    add("--resume", metavar="MODEL", help="go on from this model, with its options")
     add("--max-nonzero", metavar="K", type=_whole(1), help="keep at most K weights")
     add("--class-weight", metavar="W", type=_class_weight, help="'balanced', or LABEL=WEIGHT,...")
     add("--loss", choices=("hinge", "squared_hinge", "logistic"))
@@ -109,6 +139,7 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate = command("evaluate", "score a model on labelled texts")
     predict = command("predict", "print each text's label and score, as CSV", prints_json=False)
     add = predict.add_argument
+    add("--id", metavar="COL", help="copy this column to the output")
     add("--top", metavar="K", type=_whole(1), help="add the K best labels, with their scores")
     add("--probabilities", action="store_true", help="add a probability beside each score")
     add("--explain", action="store_true", help="add the terms that decided it, as JSON")

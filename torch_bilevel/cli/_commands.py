@@ -11,6 +11,7 @@ from torch_bilevel.cli._console import (
     Console,
     print_curves_command,
     print_evaluation,
+    print_held_out,
     print_json,
     print_size,
     print_table,
@@ -39,6 +40,8 @@ def _summary(model: text.TextModel) -> dict[str, Any]:
         "nonzero": model.nonzero,
         "features": model.n_features,
         "text_features": model.features and asdict(model.features),
+        "columns": model.columns,
+        "held_out": model.held_out,
     }
 
 
@@ -72,26 +75,33 @@ def train(args: Namespace, console: Console) -> None:
     if args.no_early_stopping:
         options["early_stopping"] = False
     _check_paths(args)
-    with _open(args.data, args, console) as reader:
+    earlier = None if args.resume is None else text.TextModel.load(args.resume)
+    with _open(args.data, args, console, model=earlier, for_training=True) as reader:
         model = text.train(
             reader,
             features,
             stream=args.stream,
             seed=args.seed,
             verbose=console.shows_progress,
+            min_precision=args.min_precision,
+            resume=earlier,
             **options,
         )
+    model.save(args.out)
     evaluation = None
     if args.test is not None:
-        with _open(args.test, args, console, model=model) as test:
-            evaluation = text.evaluate(model, test)
-    model.save(args.out)
+        try:
+            with _open(args.test, args, console, model=model) as test:
+                evaluation = text.evaluate(model, test)
+        except text.DataError as error:
+            raise text.DataError(f"{error} (the model is saved, as {args.out})") from error
 
     if args.json:
         result = {
             "rows": model.training["rows"],
             **_summary(model),
             "unlabelled": reader.unlabelled,
+            "bad_rows": reader.bad_rows,
         }
         if evaluation:
             test_scores = asdict(evaluation)
@@ -101,8 +111,9 @@ def train(args: Namespace, console: Console) -> None:
         return
     print(f"Saved {printable(args.out)}")
     print_size(model)
+    print_held_out(model)
     if evaluation:
-        print_evaluation(evaluation, model.multilabel)
+        print_evaluation(evaluation, model)
     if args.logdir is not None:
         print_curves_command(args.logdir)
 
@@ -121,9 +132,9 @@ def evaluate(args: Namespace, console: Console) -> None:
     with _open(args.data, args, console, model=model) as reader:
         evaluation = text.evaluate(model, reader)
     if args.json:
-        print_json({**asdict(evaluation), **_summary(model)})
+        print_json({**asdict(evaluation), "bad_rows": reader.bad_rows, **_summary(model)})
     else:
-        print_evaluation(evaluation, model.multilabel)
+        print_evaluation(evaluation, model)
 
 
 def predict(args: Namespace, console: Console) -> None:
@@ -132,8 +143,11 @@ def predict(args: Namespace, console: Console) -> None:
         warn(
             f"{args.model}: no held-out rows calibrated this model, so its probabilities are rough"
         )
-    with _open(args.data, args, console, model=model, labelled=False) as reader:
-        PredictionTable(model, args.top, args.probabilities, args.explain).write(reader)
+    reading = {"model": model, "labelled": False, "id": args.id, "follow": True}
+    with _open(args.data, args, console, **reading) as reader:
+        if reader._data.is_ready is not None:
+            console.speak_at_once()
+        PredictionTable(model, args.top, args.probabilities, args.explain, args.id).write(reader)
 
 
 def inspect(args: Namespace, console: Console) -> None:
@@ -144,6 +158,8 @@ def inspect(args: Namespace, console: Console) -> None:
         print_json({**_summary(model), **details, "heaviest": heaviest})
         return
     print_size(model)
+    if model.held_out is not None:
+        print_held_out(model)
     # The spaces at the ends of a character n-gram must be seen.
     show = "'{}'" if model.features and model.features.characters else "{}"
     for label, terms in heaviest.items():

@@ -26,6 +26,11 @@ class Console:
     def show_warning(self, message: Warning | str, *where: Any, **more: Any) -> None:
         self._say(f"warning: {message}")
 
+    def speak_at_once(self) -> None:
+        """For a command that may not end for long."""
+        self._live = True
+        self.flush()
+
     def _say(self, message: str) -> None:
         self._pending.append(printable(message))
         if self._live:
@@ -61,14 +66,40 @@ def print_size(model: TextModel) -> None:
     )
     if isinstance(model.features, ChosenFeatures):
         print(f"Features, chosen from the texts: {model.features}")
+    if model.columns:
+        left_out = ", ".join(model.training.get("columns_left_out", ()))
+        harm = f"; held-out rows scored better without {left_out}" * bool(left_out)
+        print(printable(f"Columns: {', '.join(model.columns)}{harm}"))
 
 
-def print_evaluation(evaluation: Evaluation, multilabel: bool) -> None:
+def print_held_out(model: TextModel) -> None:
+    if (found := model.held_out) is None:
+        print("Held-out score: none, since no rows were held out")
+        return
+    when = " before more training" * bool(model.training.get("revised"))
+    print(
+        f"Held-out {found['measure']}{when}: {found['score']:.4f} on {found['rows']:,} rows; "
+        f"always giving the commonest label scores {found['baseline']:.4f}"
+    )
+    if "answered" in found:
+        wanted = model.training["min_precision"]
+        what = f"get {' or '.join(wanted)}" if isinstance(wanted, dict) else "are answered"
+        right = "" if found["precision"] is None else f", {found['precision']:.1%} rightly"
+        print(
+            printable(f"At the required precision, {found['answered']:.1%} of them {what}{right}")
+        )
+
+
+def print_evaluation(evaluation: Evaluation, model: TextModel) -> None:
     def ratio(value: float | None) -> str:
         return "-" if value is None else f"{value:.3f}"
 
-    whole = ", counting those whose labels are all right" * multilabel
+    whole = ", counting those whose labels are all right" * model.multilabel
     print(f"Accuracy: {evaluation.accuracy:.4f} on {evaluation.rows:,} rows{whole}")
+    if model._cutoffs is not None:
+        print(
+            f"Answered: {evaluation.answered:.1%}, at a precision of {ratio(evaluation.precision)}"
+        )
     print(f"F1: {evaluation.micro_f1:.4f} micro, {evaluation.macro_f1:.4f} macro\n")
     rows = [["class", "precision", "recall", "rows"]]
     for label, score in evaluation.per_class.items():

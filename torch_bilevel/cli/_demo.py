@@ -52,9 +52,9 @@ def demo(args: Namespace, console: Console) -> None:
         max_nonzero=args.max_nonzero,
         logdir=folder / "curves" / time.strftime("%Y%m%d-%H%M%S"),
     )
-    evaluation = text.evaluate(model, test)
     saved = folder / "imdb.safetensors"
     model.save(saved)
+    evaluation = text.evaluate(model, test)
 
     print(f"Held-out accuracy: {evaluation.accuracy:.4f} on {evaluation.rows:,} reviews")
     print_size(model)

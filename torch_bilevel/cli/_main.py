@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from torch_bilevel.cli._commands import COMMANDS
         from torch_bilevel.cli._console import Console
-        from torch_bilevel.text.reading import DataWarning, naming_flags
+        from torch_bilevel.text.reading import DataWarning, naming_flags, warn
 
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
@@ -35,6 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), naming_flags():
             warnings.simplefilter("always", DataWarning)
             warnings.showwarning = console.show_warning
+            for flag, lost in getattr(arguments, "overruled", ()):
+                warn(f"{flag} is given twice; the last counts, and not {lost!r}")
             COMMANDS[arguments.command](arguments, console)
         console.flush()
         sys.stdout.flush()

@@ -1,14 +1,14 @@
 """Labels as Python users give them, and as the strings that a model and its file know them by."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Set
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from torch_bilevel.text.reading import canonical_label, packed_labels, quote
+from torch_bilevel.text.reading import canonical_label, class_named, packed_labels, quote
 
 _COLLECTIONS = list, tuple, set, frozenset, np.ndarray
 
@@ -35,6 +35,23 @@ def sorted_classes(labels: Iterable[Any], argument: str) -> list[Any]:
     return sorted(distinct)
 
 
+def respelt(labels: Iterable[Any], known: list[Any]) -> list[Any]:
+    """Each label as the class that it means, if there is one: ``True`` is ``1``, and so ``"1"``."""
+    equal, named = {label: label for label in known}, {name_of(label): label for label in known}
+
+    def meant(label: Any) -> Any:
+        if label in equal:
+            return equal[label]
+        if isinstance(label, str):
+            return named.get(label, label)
+        name = class_named(name_of(label), named.keys())
+        if name is not None:
+            return named[name]
+        return name_of(label) if isinstance(known[0], str) else label
+
+    return list(map(meant, labels))
+
+
 @dataclass
 class GivenLabels:
     """A ``y``: a label or a list of labels for each text, or a matrix of 0 and 1.
@@ -51,8 +68,11 @@ class GivenLabels:
 
     @classmethod
     def of(cls, y: Any) -> "GivenLabels":
-        if y is None or isinstance(y, str) or not isinstance(y, Iterable):
-            raise ValueError(f"y must hold a label, or a list of them, for each text, not {y!r}")
+        if isinstance(y, str | bytes | Mapping | Set) or not isinstance(y, Iterable):
+            raise ValueError(
+                f"y must be a sequence with a label, or a list of them, for each text, "
+                f"not {type(y).__name__}"
+            )
         if getattr(y, "ndim", 1) == 2:
             y = sparse.csr_matrix(y).toarray() if sparse.issparse(y) else np.asarray(y)
             if y.shape[1] > 1:
@@ -76,6 +96,21 @@ class GivenLabels:
         names = {label: name_of(label) for label in classes}
         entries = [tuple(sorted({names[label] for label in row})) for row in rows]
         return cls(classes, entries, multilabel=True)
+
+    def among(self, known: list[Any], as_matrix: bool) -> "GivenLabels":
+        """The same labels, spelt as a model's classes are. A matrix's columns are those classes."""
+        if self.is_matrix and not as_matrix:
+            if len(self.classes) != len(known):
+                raise ValueError(f"y has {len(self.classes)} columns for {len(known)} labels")
+            classes = known
+        else:
+            classes = respelt(self.classes, known)
+        names = dict(zip(map(name_of, self.classes), map(name_of, classes), strict=True))
+        entries = [
+            tuple(sorted(map(names.__getitem__, entry))) if self.multilabel else names[entry]
+            for entry in self.entries
+        ]
+        return replace(self, classes=classes, entries=entries)
 
     def advice_on_packing(self) -> str:
         """What to do if the labels are lists that were turned into strings, or else nothing."""

@@ -57,7 +57,7 @@ CASES = {
     "at.txt": ("".join(f"{t}@{c}\n" for t, c in PAIRS), [(30, 3)]),
     "first.txt": ("good so fine\nbad so dull\ngood so warm\n", [(3, 2)]),
     "quotes.tsv": ('id\ttext\tlabel\n1\t"a b\tx\n2\tc d"\ty\n', [(1, 1), (2, 2)]),
-    "unclosed.csv": (CSV + '"a, b",food\n"open,food\nmore,food\n', []),
+    "unclosed.csv": (CSV + '"a, b",food\n"open,food\nmore,food\n', [(32, 3)]),
     "joined.csv": (labelled("a", "b", "a;b"), [(6, 3)]),
     "whole.csv": (labelled("a|b", "a|c", "d"), [(6, 4)]),
     "codes.csv": (labelled("1.1", "1.10", "2"), [(6, 2)]),

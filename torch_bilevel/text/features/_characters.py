@@ -3,6 +3,8 @@
 import re
 import unicodedata
 from functools import cache
+from itertools import groupby
+from typing import Literal
 
 # A LETTER joins those beside it, a MARK joins what it follows, and a SYMBOL is a word by itself.
 SPACE, LETTER, MARK, SYMBOL, IGNORED = range(1, 6)
@@ -17,6 +19,23 @@ _IDEOGRAPH = re.compile(f"[{_IDEOGRAPHS}]")
 # Variation selectors, the Arabic stretching stroke, and the dot that folding leaves of a Turkish İ.
 _DECORATION = re.compile("[\ufe00-\ufe0f\U000e0100-\U000e01ef\u0640\u0307]")
 _TYPOGRAPHIC = dict(zip("‘’ʼ“”„‐–—−", "'''\"\"\"----", strict=True))
+# Holds every run of combining marks. The two half-width kana marks count as letters.
+_LONG_RUN = re.compile(r"(?:[^\w\s]|[\uff9e\uff9f]){64,}")
+_QUICK_TO_ORDER = 1000  # characters
+
+
+def with_marks_ordered(text: str, form: Literal["NFD", "NFKD"]) -> str:
+    """A text with the same normal form, which ``unicodedata`` then finds in linear time.
+
+    That module puts combining marks in order by insertion, which is quadratic in a run of them.
+    """
+
+    def ordered(run: re.Match[str]) -> str:
+        parts = "".join(unicodedata.normalize(form, char) for char in run[0])
+        groups = groupby(parts, lambda char: unicodedata.combining(char) > 0)
+        return "".join("".join(sorted(group, key=unicodedata.combining)) for _, group in groups)
+
+    return text if len(text) < _QUICK_TO_ORDER else _LONG_RUN.sub(ordered, text)
 
 
 def normalise(text: str) -> str:
@@ -24,6 +43,7 @@ def normalise(text: str) -> str:
     if text.isascii():
         return text.lower()
     if not unicodedata.is_normalized("NFKC", text):
+        text = with_marks_ordered(text, "NFKD")
         # NFKC in two steps. Composing is slow, and the second skips it if nothing can be composed.
         text = unicodedata.normalize("NFC", unicodedata.normalize("NFKD", text))
     return text.casefold()

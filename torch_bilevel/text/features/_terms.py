@@ -1,6 +1,6 @@
 """The terms of ``ChosenFeatures``, in plain Python: their definition, and the quick way to start.
 
-``_compiled`` computes the same, far faster once Numba is loaded. A term is known by a
+``_kernels`` computes the same, far faster once Numba is loaded. A term is known by a
 31-bit key: a hash of its characters, with its kind in the two lowest bits. Its value in a row is
 
     share of its kind · (1 + log count) / √(the text's terms of that kind)
@@ -123,6 +123,22 @@ def row(found: list[Term]) -> dict[int, float]:
     }
 
 
+def salt(column: int, plan: Plan) -> int:
+    """The bits that are flipped in the keys of a table's column, to make its terms its own."""
+    return (column * MULTIPLIER >> 32) & plan.mask & ~KIND_BITS
+
+
+def in_column(column: int, term: str) -> str:
+    """A term's name with its column's number. The first column's terms are a plain text's."""
+    return f"{column}\t{term}" if column and term else term
+
+
+def column_of(name: str) -> tuple[int, str]:
+    """The reverse of ``in_column``. No term holds a tab."""
+    column, _, term = name.rpartition("\t")
+    return int(column or 0), term
+
+
 def spelling(key: int, span: str) -> str:
     """A term for people: ``^`` and ``$`` are a text's edges, and ``*`` is the rest of a word."""
     opens, closes = span.startswith(" "), span.endswith(" ")
@@ -139,6 +155,7 @@ class Words:
     def __init__(self, text: str, spans: list[tuple[int, int]]) -> None:
         self._text, self._spans = text, spans
         self._stops = [stop for _, stop in spans]
+        self._words = {span: text[slice(*span)] for span in spans}  # one copy for all its n-grams
 
     def showing(self, start: int, stop: int) -> str:
         """The word that holds most of an n-gram. Where spaces mark no words, the n-gram itself."""
@@ -146,8 +163,7 @@ class Words:
         near = self._spans[first : first + len(ngram)]
         if UNSPACED.search(ngram) or not near:
             return ngram.strip()
-        left, right = max(near, key=lambda span: min(span[1], stop) - max(span[0], start))
-        return self._text[left:right]
+        return self._words[max(near, key=lambda span: min(span[1], stop) - max(span[0], start))]
 
 
 def shown(cleaned: str, found: list[Term]) -> list[str]:

@@ -5,16 +5,18 @@ import unicodedata
 from array import array
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from torch_bilevel.text.features._characters import with_marks_ordered
 from torch_bilevel.text.features._murmur import murmur3
 from torch_bilevel.text.features._options import Features
-from torch_bilevel.text.features._terms import Words
+from torch_bilevel.text.features._terms import Words, in_column
+from torch_bilevel.text.reading import split_cells
 
 _WORD = re.compile(r"\w\w+")
 _SPACE_BETWEEN_WORDS = bytes(c if re.match(r"\w", chr(c), re.ASCII) else 32 for c in range(256))
@@ -24,7 +26,10 @@ def _normalise(text: str) -> str:
     if text.isascii():
         return text.lower()
     # JSON can spell half of a surrogate pair, which could be neither hashed nor saved.
-    return unicodedata.normalize("NFC", text.encode("utf-8", "replace").decode()).lower()
+    text = text.encode("utf-8", "replace").decode()
+    if not unicodedata.is_normalized("NFC", text):
+        text = unicodedata.normalize("NFC", with_marks_ordered(text, "NFD"))
+    return text.lower()
 
 
 def _normalise_spaces(text: str) -> str:
@@ -54,7 +59,16 @@ def analyser(features: Features) -> Callable[[str], list[str]]:
             terms += words if n == 1 else map(" ".join, zip(*shifted, strict=False))
         return terms
 
-    return of_characters if features.characters else of_words
+    of_cell = of_characters if features.characters else of_words
+
+    def of_row(text: str) -> list[str]:
+        first, *others = split_cells(text)
+        terms = of_cell(first)
+        for column, cell in enumerate(others, 1):
+            terms += (in_column(column, term) for term in of_cell(cell))
+        return terms
+
+    return of_row
 
 
 def shown_terms(features: Features, text: str) -> list[tuple[str, str]]:
@@ -62,10 +76,13 @@ def shown_terms(features: Features, text: str) -> list[tuple[str, str]]:
     terms = analyser(features)(text)
     if not features.characters:
         return list(zip(terms, terms, strict=True))
-    text = _normalise_spaces(text)
-    words = Words(text, [match.span() for match in re.finditer(r"\S+", text)])
     lengths = range(features.ngrams[0], features.ngrams[1] + 1)
-    shown = (words.showing(i, i + n) for n in lengths for i in range(len(text) - n + 1))
+    shown: list[str] = []
+    for column, cell in enumerate(map(_normalise_spaces, split_cells(text))):
+        words = Words(cell, [match.span() for match in re.finditer(r"\S+", cell)])
+        named = cache(partial(in_column, column))  # a long word is not copied for each n-gram
+        spans = ((i, i + n) for n in lengths for i in range(len(cell) - n + 1))
+        shown += (named(words.showing(*span)) for span in spans)
     return list(zip(terms, shown, strict=True))
 
 

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from torch_bilevel.text.features import _terms
 from torch_bilevel.text.features._characters import classify, normalise
 from torch_bilevel.text.features._terms import KIND_BITS, LONGEST_NAME, SHORT, Plan
+from torch_bilevel.text.reading import split_columns
 
 Array = NDArray[Any]
 CSR = tuple[Array, Array, Array]  # values, indices, starts
@@ -85,7 +86,18 @@ def _row(text: str, plan: Plan) -> dict[int, float]:
 
 
 def keyed_rows(texts: Sequence[str], plan: Plan) -> CSR:
-    """A batch's rows, with keys for column indices."""
+    """A batch's rows, with keys for column indices. A table's row has those of all its cells."""
+    parts = [_keyed_cells(cells, plan) for cells in split_columns(texts)]
+    if len(parts) == 1:
+        return parts[0]
+    values = np.concatenate([part[0] for part in parts])
+    keys = np.concatenate([part[1] ^ _terms.salt(i, plan) for i, part in enumerate(parts)])
+    rows = np.concatenate([np.arange(len(texts)).repeat(np.diff(part[2])) for part in parts])
+    order = np.argsort(rows, kind="stable")
+    return values[order], keys[order], np.sum([part[2] for part in parts], axis=0)
+
+
+def _keyed_cells(texts: Sequence[str], plan: Plan) -> CSR:
     if (compiled := _compiled()) is None:
         rows = [_row(text, plan) for text in texts]
         values = np.array([value for row in rows for value in row.values()], np.float32)
@@ -105,12 +117,19 @@ class Keys:
     def __init__(self, keys: Array, plan: Plan) -> None:
         self.keys, self.plan = np.array(keys, np.int32), plan
         self._plan = np.array(plan, np.int64)
+        self._columns: dict[int, Keys] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Keys, (self.keys, self.plan)
 
     def __len__(self) -> int:
         return len(self.keys)
+
+    def in_column(self, column: int) -> "Keys":
+        """The same places, under the keys that this column's cells have as plain texts."""
+        if column and column not in self._columns:
+            self._columns[column] = Keys(self.keys ^ _terms.salt(column, self.plan), self.plan)
+        return self._columns.get(column, self)
 
     @cached_property
     def places(self) -> dict[int, int]:
@@ -137,9 +156,21 @@ class Keys:
 
         ``weights`` has a row for each key and a column for each output.
         """
+        columns = split_columns(texts)
+        compiled = _Compiled.loaded or _compiled_for(texts)
+        out = self._scores(compiled, columns[0], weights, intercept)
+        for column in range(1, len(columns)):
+            keys = self.in_column(column)
+            out += keys._scores(compiled, columns[column], weights, np.zeros_like(intercept))
+            out[:, -1] = out[:, -1] > 0
+        return out
+
+    def _scores(
+        self, compiled: _Compiled | None, texts: Sequence[str], weights: CSR, intercept: Array
+    ) -> Array:
         values, outputs, starts = weights
         out = np.empty((len(texts), len(intercept) + 1))
-        if (compiled := _Compiled.loaded or _compiled_for(texts)) is not None:
+        if compiled is not None:
             model = self._table, starts, outputs, values, intercept
             compiled.run(
                 compiled.kernels.scores, list(map(normalise, texts)), self._plan, *model, out
@@ -156,6 +187,14 @@ class Keys:
 
     def spans(self, texts: Sequence[str]) -> list[str]:
         """For each key, the start of the first span of ``texts`` that has it, or else ``""``."""
+        first, *others = split_columns(texts)
+        spans = self._spans(first)
+        for column, cells in enumerate(others, 1):
+            pairs = zip(spans, self.in_column(column)._spans(cells), strict=True)
+            spans = [known or _terms.in_column(column, span) for known, span in pairs]
+        return spans
+
+    def _spans(self, texts: Sequence[str]) -> list[str]:
         if (compiled := _compiled()) is None:
             found: dict[int, str] = {}
             for cleaned in map(_terms.clean, texts):

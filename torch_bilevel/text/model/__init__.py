@@ -11,23 +11,28 @@ from torch_bilevel.text.model._evaluation import (
     ClassScore,
     Evaluation,
     Predictions,
+    check_fit,
     evaluate,
     predictions,
 )
 from torch_bilevel.text.model._file import check_destination
-from torch_bilevel.text.model._model import Explanation, TextModel, text_batches
+from torch_bilevel.text.model._inputs import column_names, text_batches
+from torch_bilevel.text.model._model import Explanation, History, TextModel
 from torch_bilevel.text.model._scorer import Scorer
 
 __all__ = [
     "ClassScore",
     "Evaluation",
     "Explanation",
+    "History",
     "KeyScorer",
     "Predictions",
     "Scorer",
     "SpaceScorer",
     "TextModel",
     "check_destination",
+    "check_fit",
+    "column_names",
     "evaluate",
     "predictions",
     "text_batches",

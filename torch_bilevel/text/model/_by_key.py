@@ -10,6 +10,7 @@ import numpy as np
 from torch_bilevel.text import features as terms
 from torch_bilevel.text.features import KIND_BITS, SHORT, ChosenFeatures, Keys, Plan
 from torch_bilevel.text.model._scorer import Array, pack, shared_out, unpack
+from torch_bilevel.text.reading import split_cells
 
 # A text has some 16 character n-grams to a word, so each has a quarter of a word's value in a row.
 _NGRAM_VALUE = 0.25
@@ -24,7 +25,8 @@ class KeyScorer:
     Attributes:
         weights: A CSR matrix's values, indices and starts, with a row for each key.
         packed_spans: The characters that each key came from, compressed.
-        idf: Each key's, if known. Without taking it out again, rare terms would look heaviest.
+        idf: Each key's, if known. It tells more training how many rows vouch for a weight, and
+            without taking it out again, rare terms would look heaviest.
     """
 
     features: ChosenFeatures
@@ -73,11 +75,18 @@ class KeyScorer:
         return self.keys.scores(inputs, self.weights, intercept)
 
     def contributions(self, single: Any, output: int) -> dict[str, float]:
+        return {
+            terms.in_column(column, term): part
+            for column, cell in enumerate(split_cells(single))
+            for term, part in self._of_cell(self.keys.in_column(column), cell, output).items()
+        }
+
+    def _of_cell(self, keys: Keys, cell: str, output: int) -> dict[str, float]:
         values, outputs, starts = self.weights
-        cleaned = terms.clean(single)
-        found, totals = terms.terms(cleaned, self.keys.plan), {}
+        cleaned = terms.clean(cell)
+        found, totals = terms.terms(cleaned, keys.plan), {}
         for key, value in terms.row(found).items():
-            if (place := self.keys.places.get(key)) is not None:
+            if (place := keys.places.get(key)) is not None:
                 stored = slice(starts[place], starts[place + 1])
                 totals[key] = value * float(values[stored][outputs[stored] == output].sum())
         found = [term for term in found if totals.get(term.key)]
@@ -86,9 +95,16 @@ class KeyScorer:
             totals, [(term.key, name) for term, name in zip(found, shown, strict=True)]
         )
 
-    def weights_of(self, output: int) -> tuple[Array, Array]:
+    @cached_property
+    def _by_output(self) -> tuple[Array, Array, Array]:
         places, outputs, values = self.entries
-        places, values = places[outputs == output], values[outputs == output]
+        order = np.argsort(outputs, kind="stable")
+        return places[order], outputs[order].astype(np.intp), values[order]
+
+    def weights_of(self, output: int) -> tuple[Array, Array]:
+        places, outputs, values = self._by_output
+        own = slice(*outputs.searchsorted([output, output + 1]))
+        places, values = places[own], values[own]
         if self.idf is not None:
             values = values / self.idf[places]
         return places, np.where(
@@ -96,8 +112,8 @@ class KeyScorer:
         ) * values
 
     def name(self, column: int) -> str:
-        key, span = int(self.keys.keys[column]), self.spans[column]
-        return terms.spelling(key, span) if span else f"#{key}"
+        key, (cell, span) = int(self.keys.keys[column]), terms.column_of(self.spans[column])
+        return terms.in_column(cell, terms.spelling(key, span)) if span else f"#{key}"
 
     def saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
         description = {"n_features": self.n_features, "key_bits": self.keys.plan.mask.bit_length()}

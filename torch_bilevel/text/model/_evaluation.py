@@ -25,6 +25,7 @@ from torch_bilevel.text.reading import (
 )
 
 _MOST_CONFUSIONS = 10
+_BATCH = 1024
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,9 @@ class Evaluation:
         macro_f1: The mean F1 of the labels that are in the file or were predicted.
         confusions: The ten commonest mistakes, as (true label, label given instead, rows).
         no_known_term: The rows in which the model knew nothing.
+        answered: The share of the rows that got a label. With a required precision, the others
+            count as errors in ``accuracy``.
+        precision: The share of the labels given that were right.
     """
 
     rows: int
@@ -61,6 +65,8 @@ class Evaluation:
     macro_f1: float = 0.0
     confusions: list[tuple[str, str, int]] = field(default_factory=list)
     no_known_term: int = 0
+    answered: float = 1.0
+    precision: float | None = None
 
 
 class Predictions(NamedTuple):
@@ -73,20 +79,30 @@ class Predictions(NamedTuple):
     unknown: int
 
 
-def predictions(
-    model: TextModel, reader: Reader, skip_unlabelled: bool = False
-) -> Iterator[Predictions]:
-    """Predict a batch at a time, and at the end warn of the rows that the model could not read."""
+def check_fit(model: TextModel, reader: Reader) -> None:
+    """Refuse data of another kind than the model reads."""
     kinds = {True: "text", False: "ARFF or svmlight vectors"}
     if reader.holds_text != model.reads_text:
         raise DataError(
             f"{reader.name}: this holds {kinds[reader.holds_text]}, "
             f"but the model is for {kinds[model.reads_text]}"
         )
+    if len(model.columns) > 1 and not reader._data.columns.apart:
+        raise DataError(
+            f"{reader.name}: the model reads the columns {listing(model.columns)}, "
+            f"and this data ({reader.description}) has none"
+        )
+
+
+def predictions(
+    model: TextModel, reader: Reader, skip_unlabelled: bool = False
+) -> Iterator[Predictions]:
+    """Predict a batch at a time, and at the end warn of the rows that the model could not read."""
+    check_fit(model, reader)
     from_one = model._index_range().get("index_base") == 1
     zeros = Tally("with index 0, which is ignored: the training file counted from 1")
     unknown = Tally(f"with no known {'term' if model.reads_text else 'feature'}")
-    for batch in reader.batches(skip_unlabelled=skip_unlabelled):
+    for batch in reader.batches(min(_BATCH, model._batch_rows), skip_unlabelled=skip_unlabelled):
         if from_one and not isinstance(batch.inputs, list):
             stored = np.flatnonzero(batch.inputs.indices == 0)
             for row in np.searchsorted(batch.inputs.indptr, stored, side="right") - 1:
@@ -134,10 +150,11 @@ def evaluate(model: TextModel, data: str | os.PathLike[str] | Reader) -> Evaluat
     given: Counter[str] = Counter()
     right: Counter[str] = Counter()
     confused: Counter[tuple[str, str]] = Counter()
-    exact = 0
+    exact = answered = 0
     for outcome, rows in outcomes.items():
         truth, guess = map(_as_set, outcome)
         exact += rows * (truth == guess)
+        answered += rows * bool(guess)
         given.update(dict.fromkeys(guess, rows))
         right.update(dict.fromkeys(truth & guess, rows))
         confused.update(dict.fromkeys(product(truth - guess, guess - truth), rows))
@@ -160,4 +177,6 @@ def evaluate(model: TextModel, data: str | os.PathLike[str] | Reader) -> Evaluat
         macro_f1=sum(2 * right[label] / both[label] for label in sorted(both)) / max(1, len(both)),
         confusions=[(*pair, rows) for pair, rows in commonest],
         no_known_term=unknown,
+        answered=answered / census.rows,
+        precision=right.total() / given.total() if given else None,
     )

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch_bilevel._atomic import write_atomically
 from torch_bilevel.text.reading import DataError
 
-FORMAT = 2
+FORMAT = 3
 # safetensors writes several keys in no fixed order; with one, equal models are equal files.
 _KEY = "torch_bilevel.text_model"
 

@@ -4,6 +4,7 @@ Users take the reader from :mod:`torch_bilevel.text`. The other names here serve
 package, and may change.
 """
 
+from torch_bilevel.text.reading._data import join_cells, split_cells, split_columns
 from torch_bilevel.text.reading._errors import (
     DataError,
     DataWarning,
@@ -15,7 +16,15 @@ from torch_bilevel.text.reading._errors import (
     warn,
 )
 from torch_bilevel.text.reading._labelling import packed_labels
-from torch_bilevel.text.reading._labels import NUMBER, LabelCensus, canonical_label, sorted_labels
+from torch_bilevel.text.reading._labels import (
+    NUMBER,
+    LabelCensus,
+    canonical_label,
+    class_named,
+    sorted_labels,
+    warn_of_measurements,
+)
+from torch_bilevel.text.reading._limits import MAX_CLASSES
 from torch_bilevel.text.reading._opening import locate
 from torch_bilevel.text.reading._options import naming_flags, option
 from torch_bilevel.text.reading._reader import Reader, Rows, read
@@ -24,6 +33,7 @@ from torch_bilevel.text.reading._request import Columns
 from torch_bilevel.text.reading._table import word_count
 
 __all__ = [
+    "MAX_CLASSES",
     "NUMBER",
     "Columns",
     "DataError",
@@ -33,8 +43,10 @@ __all__ = [
     "Rows",
     "Tally",
     "canonical_label",
+    "class_named",
     "count_of",
     "formats",
+    "join_cells",
     "listing",
     "locate",
     "naming_flags",
@@ -44,6 +56,9 @@ __all__ = [
     "quote",
     "read",
     "sorted_labels",
+    "split_cells",
+    "split_columns",
     "warn",
+    "warn_of_measurements",
     "word_count",
 ]

@@ -24,6 +24,7 @@ class Chooser(Header):
         super().__init__(table.name, table.names, table.sample[0] if table.sample else ())
         self.table, self.request = table, request
         self.profiles = profiles(table.sample, len(self.keys))
+        self.id = None if request.id is None else self.find(request.id)
 
     def choose(self) -> tuple[list[int], list[int]]:
         """The text's columns and the label's. Several of the latter each stand for one label."""
@@ -34,10 +35,48 @@ class Chooser(Header):
             raise self.error("one column cannot be both the text and the label")
         text = text or [i for i in self._trained_text() if i not in labels]
         labels = labels or self._trained_flags() or self._named_label(text)
-        text = text or self._infer_text(labels)
-        if not request.labelled:
-            return text, []
-        return text, labels or self._infer_label(text)
+        text = text or self._infer_text(labels if self.id is None else [*labels, self.id])
+        labels = (labels or self._infer_label(text)) if request.labelled else []
+        if request.trained.apart:
+            text = self._in_trained_order(text)
+        self._warn_of_stand_ins(text, labels)
+        return text, labels
+
+    def _in_trained_order(self, text: list[int]) -> list[int]:
+        names = self.request.trained.text
+        if len(text) != len(names):
+            raise self.error(
+                f"the model reads the columns {listing(names)}; if they have other names here, "
+                f"give those in that order with {option('columns')}"
+            )
+        by_key = {self.keys[index]: index for index in text}
+        keys = list(map(name_key, names))
+        return [by_key[key] for key in keys] if by_key.keys() == set(keys) else text
+
+    def _warn_of_stand_ins(self, text: list[int], labels: list[int]) -> None:
+        """Say so where a column was taken for one of the model's that the file lacks."""
+        request, trained = self.request, self.request.trained
+        label_names = [trained.label] if trained.label else []
+        if trained.multilabel and trained.width and not trained.label:  # a column for each label
+            label_names = sorted(request.classes)
+        # Where neither file has a column to spare, only two differing names show a change.
+        spare = len(self.keys) > len(text) + max(1, len(labels))
+        spare |= len(self.keys) > 1 and trained.width > len(trained.text) + max(1, len(label_names))
+        roles = (
+            ("text", trained.text, text, request.text),
+            ("label", label_names, labels, request.label),
+        )
+        for role, names, chosen, given in roles:
+            titles = {name_key(self.title(index)) for index in chosen}
+            lost = [name for name in names if name_key(name) not in titles]
+            renamed = any(self.keys) and not all(map(str.isdecimal, lost))
+            if lost and chosen and not given and (spare or renamed):
+                shown = [f"column {name}" if name.isdecimal() else quote(name) for name in lost[:5]]
+                warn(
+                    f"{self.table.name}: the model took its {role} from {', '.join(shown)}, "
+                    f"and here it is read from {', '.join(map(self.describe, chosen[:5]))}; "
+                    f"to confirm or change that, pass {option(role)}"
+                )
 
     def _as_trained(self, names: Sequence[str]) -> list[int]:
         same_shape = not any(self.keys) and len(self.keys) == self.request.trained.width
@@ -72,18 +111,27 @@ class Chooser(Header):
     def _prose(self) -> list[int]:
         return [i for i, p in enumerate(self.profiles) if p.words >= 2.5 and p.wordy]
 
-    def unread_prose(self, chosen: Sequence[int | None]) -> list[int]:
-        """Columns that the caller may have wanted too, if the choice was ours."""
-        if self.request.text or self.request.trained.text:
+    def unread_texts(self, text: list[int], labels: list[int]) -> list[int]:
+        """The other columns of words, which a first training may have wanted too."""
+        if self.request.classes or not self.request.labelled:
             return []
-        return [i for i in self._without_strays(self._prose()) if i not in chosen]
+        wordy = [i for i, p in enumerate(self.profiles) if p.wordy and i not in text + labels]
+        filled = self._without_strays(wordy + text)
+        return [
+            i for i in wordy if (self.keys[i] or i in filled) and not self._agree([i, *labels[:1]])
+        ]
+
+    def _agree(self, found: list[int]) -> bool:
+        """Whether these columns say the same, as a class's number and its name do."""
+        rows = {tuple("".join(row[i : i + 1]) for i in found) for row in self.table.sample}
+        return len(rows) > 1 and all(len(self.profiles[i].distinct) == len(rows) for i in found)
 
     def _holding_classes(self) -> list[int]:
         classes = self.request.classes
         return [
             i
             for i, p in enumerate(self.profiles)
-            if len(p.distinct & classes) > len(p.distinct) / 2
+            if len((p.distinct | set(p.values)) & classes) > len(p.distinct) / 2
         ]
 
     def _familiar(
@@ -208,13 +256,11 @@ class Chooser(Header):
         return [i for i in found if i not in constant]
 
     def _one_of_equals(self, found: list[int], problem: str) -> int:
-        """Of columns that say the same, as a class's number and its name do, take the name."""
-        rows = {tuple("".join(row[i : i + 1]) for i in found) for row in self.table.sample}
-        agree = len(rows) > 1 and all(len(self.profiles[i].distinct) == len(rows) for i in found)
+        """Of columns that say the same, take the one of names, not of numbers."""
         names = [i for i in found if not self.profiles[i].numeric]
         if len(found) == 1:
             return found[0]
-        if agree and len(names) == 1 and any(self.keys):
+        if self._agree(found) and len(names) == 1 and any(self.keys):
             return names[0]
         raise self.error(f"{problem}, so name it with {option('label')}")
 

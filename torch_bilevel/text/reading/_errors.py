@@ -4,6 +4,8 @@ import unicodedata
 import warnings
 from collections.abc import Sequence
 
+from torch_bilevel.text.reading._options import option
+
 
 class DataError(ValueError):
     """A data or model file cannot be used. The message names the file, the line and the cause."""
@@ -59,3 +61,26 @@ class Tally:
         if self.count:
             first = " (this is the first)" if self.count > 1 else ""
             warn(f"{self.first}: {count_of(self.count, 'row')} {self.what}{first}")
+
+
+class BadRows:
+    """What becomes of a row that cannot be read: an error, or if ``skips`` is set a count."""
+
+    def __init__(self, skips: bool = False) -> None:
+        self.skips = skips
+        self._causes: dict[str, None] = {}  # several passes meet the same row
+
+    def add(self, error: DataError) -> None:
+        if not self.skips:
+            advice = f"to leave such rows out, pass {option('skip_bad_rows', True)}"
+            raise type(error)(f"{error}; {advice}") from error
+        self._causes[str(error)] = None
+
+    def clear(self) -> None:
+        self._causes.clear()
+
+    def report(self) -> int:
+        if count := len(self._causes):
+            rows, first = count_of(count, "bad row"), next(iter(self._causes))
+            warn(f"skipped {rows}{', first' * (count > 1)} at {first}")
+        return count

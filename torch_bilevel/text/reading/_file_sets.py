@@ -15,6 +15,7 @@ from torch_bilevel.text.reading._errors import DataError, listing, warn
 from torch_bilevel.text.reading._formats.label_first import starts_with_codes
 from torch_bilevel.text.reading._formats.lines import A_TEXT_TO_A_LINE
 from torch_bilevel.text.reading._header import LABEL_NAMES, TEXT_NAMES
+from torch_bilevel.text.reading._options import option
 from torch_bilevel.text.reading._parts import cannot_choose, words_of
 from torch_bilevel.text.reading._registry import open_file
 from torch_bilevel.text.reading._request import Request
@@ -145,6 +146,10 @@ def _a_file_to_a_class(folder: Entry, files: list[_File], request: Request) -> D
                 (at, text, label) for at, text, _ in part.rows() if text or not request.labelled
             )
 
+    if request.id is not None:
+        raise DataError(
+            f"{folder.place}: a file for each class has no IDs; leave out {option('id')}"
+        )
     columns = replace(parts[0].columns, label=None)
     return Data(
         folder.place, f"a file for each class; {parts[0].description}", rows, columns=columns

@@ -22,7 +22,7 @@ _RANGE = re.compile(r"(\d+)-(\d+)")
 
 def header_names(request: Request) -> frozenset[str]:
     """The cells that give a header row away."""
-    given = [*request.text, request.label or ""]
+    given = [*request.text, request.label or "", request.id or ""]
     parts = [part for name in given for part in name.split(",")]
     named = [*given, *parts, *request.trained.text, request.trained.label]
     keys = {name_key(name) for name in named if name and not name.isdecimal()}

@@ -8,7 +8,7 @@ from dataclasses import replace
 from torch_bilevel.text.reading import _limits
 from torch_bilevel.text.reading._data import Data, Written
 from torch_bilevel.text.reading._errors import DataError, listing, quote, warn
-from torch_bilevel.text.reading._labels import NUMBER, canonical_label, sorted_labels
+from torch_bilevel.text.reading._labels import NUMBER, as_in, canonical_label, sorted_labels
 from torch_bilevel.text.reading._options import option
 from torch_bilevel.text.reading._request import Request
 
@@ -239,7 +239,8 @@ class Labelling:
             )
         if written in self._request.classes:
             return written
-        return canonical_label(written, exact=bool(self.exact))
+        label = canonical_label(written, exact=bool(self.exact))
+        return label and as_in(label, self._request.classes)
 
     def _several(self, classes: list[str], place: str) -> DataError:
         cause = (

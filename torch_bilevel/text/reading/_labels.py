@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from decimal import Decimal
 
 from torch_bilevel.text.reading import _limits
@@ -11,12 +11,15 @@ from torch_bilevel.text.reading._errors import DataError, listing, quote, warn
 from torch_bilevel.text.reading._options import option
 
 NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d{1,3})?")
+LABEL_PREFIX = "__label__"  # fastText's
 _CODE = re.compile(r"0\d+")
 _FLAGS = {
     **dict.fromkeys(("1", "1.0", "true", "yes"), True),
     **dict.fromkeys(("0", "0.0", "false", "no", ""), False),
 }
 _MISSING = {"", "NaN", "#N/A", "#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"}
+_OTHER_SPELLING = {"true": "1", "false": "0", "1": "true", "0": "false"}
+_MANY_NUMBERS = 20
 
 
 def canonical_label(raw: str, exact: bool = False) -> str | None:
@@ -24,6 +27,8 @@ def canonical_label(raw: str, exact: bool = False) -> str | None:
     if len(raw) > _limits.MAX_LABEL_CHARS:  # normalising can take quadratic time
         return raw.strip()
     label = unicodedata.normalize("NFC", raw.strip()).encode("utf-8", "replace").decode()
+    if not exact:
+        label = label.removeprefix(LABEL_PREFIX) or label
     if label in _MISSING:
         return None
     if label in ("True", "TRUE", "False", "FALSE"):  # JSON, Python and Excel each spell their own
@@ -36,6 +41,33 @@ def canonical_label(raw: str, exact: bool = False) -> str | None:
             digits = f"{number:f}"
             return digits.rstrip("0").rstrip(".") if "." in digits else digits
     return label
+
+
+def as_in(label: str, classes: Collection[str]) -> str:
+    """Where the classes are 0 and 1, ``true`` is the class ``1``, and the other way about."""
+    other = _OTHER_SPELLING.get(label)
+    is_yes_or_no = len(classes) == 2 and all(name in _OTHER_SPELLING for name in classes)
+    return other if other and is_yes_or_no and label not in classes and other in classes else label
+
+
+def class_named(written: str, classes: Collection[str]) -> str | None:
+    """The one of ``classes`` that a user means."""
+    label = written if written in classes else as_in(canonical_label(written) or written, classes)
+    return label if label in classes else None
+
+
+def warn_of_measurements(name: str, counts: Mapping[str, int]) -> None:
+    """Fractions, or many scattered numbers that mostly come once, are hardly classes."""
+    if len(counts) < 3 or not all(map(NUMBER.fullmatch, counts)):
+        return
+    values = sorted(map(float, counts))
+    scattered = len(values) > _MANY_NUMBERS and values[-1] - values[0] > 2 * len(values)
+    lone = sum(count == 1 for count in counts.values())
+    if (scattered and lone > len(values) / 2) or not all(value.is_integer() for value in values):
+        warn(
+            f"{name}: the labels ({listing(list(counts), 3)}) look like measurements, and each "
+            "became a class of its own; if they are, sort them into a few classes first"
+        )
 
 
 def flag_value(cell: str) -> bool | None:
@@ -78,18 +110,20 @@ class LabelCensus:
             f"measurements, not classes; in a table, choose another column with {option('label')}"
         )
 
-    def classes(self) -> list[str]:
-        """The classes in order, once they are found fit to train on."""
-        classes, rows = sorted_labels(self.counts), self.rows
-        if not classes:
+    def classes(self, known: Collection[str] = ()) -> list[str]:
+        """The classes in order, with those ``known``, once they are found fit to train on."""
+        classes, rows = sorted_labels({*self.counts, *known}), self.rows
+        if not rows or not classes:
             raise DataError(f"{self.name}: no row has a label")
         if len(classes) == 1 and self.counts.total() == rows:
             raise DataError(
                 f"{self.name}: every row has the label {quote(classes[0])}; "
                 "training needs at least two classes"
             )
-        if len(classes) > max(5, self.counts.total() / 2):
+        if len(classes) - len(known) > max(5, self.counts.total() / 2):
             raise self._not_classes(f"{self.name}: {len(classes):,} labels in {rows:,} rows")
+        if known:
+            return classes
         self._check_words_among_numbers(classes)
         self._warn_of_lookalikes(classes)
         if lone := [label for label in classes if self.counts[label] == 1]:
@@ -111,6 +145,7 @@ class LabelCensus:
         groups = defaultdict(list)
         for label in classes:
             key = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+            key = _OTHER_SPELLING[key] if key in ("true", "false") else key
             groups[key.rstrip(".").lstrip("0")].append(label)
         for group in groups.values():
             if len(group) > 1:

@@ -1,5 +1,6 @@
 """From a path to its data: a file, a pipe, a folder, an archive, or a part of one."""
 
+import io
 import os
 import shutil
 import sys
@@ -27,24 +28,32 @@ def locate(path: str | os.PathLike[str]) -> Path:
     return found
 
 
-def _copy(pipe: IO[bytes], name: str, cleanup: ExitStack) -> Entry:
+def _copy(pipe: IO[bytes], name: str, cleanup: ExitStack, follow: Request | None) -> Entry | Data:
     folder = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="torch-bilevel-"))
     path = Path(folder, "input")
+    if follow is not None and isinstance(pipe, io.BufferedReader) and _may_wait(pipe):
+        from torch_bilevel.text.reading._pipe import Pipe
+
+        return Pipe(pipe.fileno(), path, name).follow(follow) or OnDisk(str(path), name)
     with path.open("wb") as copy:
         shutil.copyfileobj(pipe, copy)
     return OnDisk(str(path), name)
 
 
-def _start(name: str, cleanup: ExitStack) -> tuple[Entry, list[str]]:
+def _may_wait(file: IO[bytes]) -> bool:
+    return file.isatty() or not file.seekable()
+
+
+def _start(name: str, cleanup: ExitStack, follow: Request | None) -> tuple[Entry | Data, list[str]]:
     """What is on disk, and the rest of the path. A pipe is copied, to be read many times."""
     if name == "-":
         if sys.stdin is None:
             raise DataError("standard input is closed")
-        return _copy(sys.stdin.buffer, STANDARD_INPUT, cleanup), []
+        return _copy(sys.stdin.buffer, STANDARD_INPUT, cleanup, follow), []
     found = locate(name)
     if not found.is_file() and not found.is_dir():
         with found.open("rb") as pipe:
-            return _copy(pipe, name, cleanup), []
+            return _copy(pipe, name, cleanup, follow), []
     rest = list(Path(name).parts[len(found.parts) :])
     return OnDisk(str(found), None if rest or found.is_dir() else name), rest
 
@@ -57,8 +66,12 @@ def _child(folder: Entry, name: str) -> Entry:
     raise DataError(f"{folder.place}/{name}: no such file or folder, only {others}")
 
 
-def open_path(path: str | os.PathLike[str], request: Request, cleanup: ExitStack) -> Data:
-    entry, rest = _start(os.fspath(path), cleanup)
+def open_path(
+    path: str | os.PathLike[str], request: Request, cleanup: ExitStack, follow: bool
+) -> Data:
+    entry, rest = _start(os.fspath(path), cleanup, request if follow else None)
+    if isinstance(entry, Data):
+        return entry
     source = None if entry.is_folder else Source(entry, request.encoding)
     # Archives and folders load their code late, so that one line of text is read sooner.
     if source and (source.is_tar or source.is_zip):

@@ -29,7 +29,7 @@ def wanted_split(names: Sequence[str], request: Request) -> list[str]:
     splits = {name: split_of(name) for name in names}
     if len(set(splits.values()) - {None}) < 2:
         return []
-    is_training = request.labelled and not request.classes
+    is_training = request.labelled and (request.for_training or not request.classes)
     for wanted in (_TRAIN,) if is_training else (_TEST, _VALIDATION):
         found = [name for name, split in splits.items() if split is wanted]
         if found:

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from torch_bilevel.text.reading._data import Row, split_cells
 from torch_bilevel.text.reading._decoding import check_encoding
-from torch_bilevel.text.reading._errors import Tally
+from torch_bilevel.text.reading._errors import BadRows, DataError, Tally
 from torch_bilevel.text.reading._labelling import Labelling, Survey
 from torch_bilevel.text.reading._opening import open_path
 from torch_bilevel.text.reading._options import option
@@ -29,17 +30,20 @@ class Rows:
 
     Attributes:
         inputs: The texts, without white space at their ends. From svmlight, a CSR matrix whose
-            column ``j`` is the index ``j`` as written.
+            column ``j`` is the index ``j`` as written. With ``columns``, a tuple of cells for each
+            row.
         labels: The classes, as strings; ``None`` for a row that has none. If ``multilabel``, a
             sorted tuple of them for each row, which may be empty.
         places: Where each row is, such as ``"train.csv, line 7"``.
         multilabel: Whether a row may have several labels. All batches of a file agree.
+        ids: Each row's cell in the column ``id``, if one was named.
     """
 
-    inputs: "list[str] | sparse.csr_matrix"
+    inputs: "list[Any] | sparse.csr_matrix"
     labels: list[Any]
     places: list[str]
     multilabel: bool = False
+    ids: list[str] | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -57,6 +61,7 @@ class Reader:
         path: A file, a folder, or ``"-"`` for standard input. It may go on into an archive, as
             ``"reviews.zip/test.csv"`` does.
         text: The text column, by name or by number from 1. Several are joined with a space.
+        columns: In place of ``text``, columns of texts or categories, each with its own terms.
         label: The label column; or several columns of 0 and 1, as ``"spam,rude"`` or ``"3-8"``.
         labelled: False reads texts alone, and looks for no labels.
         format: ``csv``, ``tsv``, ``json``, ``jsonl``, ``svmlight``, ``fasttext``, ``label-first``,
@@ -70,6 +75,12 @@ class Reader:
         label_separator: What joins several labels in one cell.
         exact_labels: Whether labels such as ``1`` and ``1.0`` differ, or are one number.
         model: A model whose columns, classes and reading of labels are those of this file.
+        for_training: Whether that model is to learn from the file, so that of a data set with
+            several parts the training part is read.
+        id: With ``labelled=False``, a column to give as each row's ID.
+        skip_bad_rows: Leave out the rows that cannot be read, and warn of their number.
+        follow: With ``labelled=False``, give a pipe's rows as they arrive, in a single pass. If
+            the pipe stalls, its layout is found from the lines that have come by then.
 
     Attributes:
         name: What messages call the data.
@@ -77,6 +88,7 @@ class Reader:
         holds_text: False for a file of vectors, such as svmlight.
         from_files: Whether each text is a file of its own, which its place names.
         unlabelled: The rows that the last pass skipped for having no label.
+        bad_rows: Those that it skipped because they could not be read.
     """
 
     def __init__(
@@ -96,7 +108,17 @@ class Reader:
         label_separator: str | None = None,
         exact_labels: bool | None = None,
         model: Trained | None = None,
+        columns: str | int | Sequence[str | int] | None = None,
+        for_training: bool = False,
+        id: str | int | None = None,
+        skip_bad_rows: bool = False,
+        follow: bool = False,
     ) -> None:
+        if text is not None and columns is not None:
+            raise ValueError(f"give {option('text')} or {option('columns')}, not both")
+        if labelled and (follow or id is not None):
+            raise ValueError("id= and follow= are for texts to predict: pass labelled=False")
+        text = columns if text is None else text
         self._request = Request(
             text=tuple(map(str, [text] if isinstance(text, str | int) else text or ())),
             label=None if label is None else str(label),
@@ -113,24 +135,32 @@ class Reader:
             trained=model._columns if model else Columns(),
             classes=frozenset(model.classes if model else ()),
             expects_vectors=model is not None and not model.reads_text,
+            apart=columns is not None,
+            id=None if id is None else str(id),
+            for_training=for_training,
+            bad_rows=BadRows(skip_bad_rows),
         )
         _check(self._request)
         with ExitStack() as cleanup:
-            self._data = open_path(path, self._request, cleanup)
+            self._data = open_path(path, self._request, cleanup, follow)
             self._cleanup = cleanup.pop_all()
-        self._rows = self._data.rows
+        self._rows = self._parse
         self.name = self._data.name
         self.description = self._data.description
         self.holds_text = self._data.holds_text
         self.from_files = self._data.from_files
-        self.unlabelled = 0
+        self.unlabelled = self.bad_rows = 0
+
+    def _parse(self) -> Iterator[Row]:
+        self._request.bad_rows.clear()  # of those met while other readings of the file were tried
+        return self._data.rows()
 
     @cached_property
     def _labelling(self) -> Labelling:
         """Judged from every row, so that the rows' order cannot change what a label means."""
         survey = Survey()
         if Labelling.needs_survey(self._request):
-            spool = Spool(self._data.rows)
+            spool = Spool(self._parse)
             self._cleanup.callback(spool.close)
             for chunk in spool.fill():
                 for place, _, written in chunk:
@@ -166,10 +196,14 @@ class Reader:
         inputs: list[Any] = []
         labels: list[Any] = []
         places: list[str] = []
-        size = 0
+        size, is_ready, has_ids = 0, self._data.is_ready, self._request.id is not None
         for row in self._rows():
             place, content, written = row
-            label = label_of(written, place) if labelled else None
+            try:
+                label = label_of(written, place) if labelled else None
+            except DataError as error:
+                self._request.bad_rows.add(error)
+                continue
             if label is None:
                 if skip_unlabelled:
                     unlabelled.add(place)
@@ -180,19 +214,28 @@ class Reader:
             elif written == "":
                 blank.add(place)
             inputs.append(content)
-            labels.append(label)
+            labels.append(written if has_ids else label)
             places.append(place)
             size += size_of(row)
-            if len(labels) >= most_rows or size >= most_size:
+            if (
+                len(labels) >= most_rows
+                or size >= most_size
+                or (is_ready and rows and not is_ready())
+            ):
                 yield self._batch(inputs, labels, places)
                 inputs, labels, places, size = [], [], [], 0
-        self.unlabelled = unlabelled.count
+        self.unlabelled, self.bad_rows = unlabelled.count, self._request.bad_rows.report()
         for tally in (unlabelled, blank, empty):
             tally.report()
         if labels:
             yield self._batch(inputs, labels, places)
 
     def _batch(self, inputs: list[Any], labels: list[Any], places: list[str]) -> Rows:
+        if self._data.columns.apart:
+            blanks = [""] * len(self._data.columns.text)
+            inputs = [tuple((split_cells(text) + blanks)[: len(blanks)]) for text in inputs]
+        if self._request.id is not None:
+            return Rows(inputs, [None] * len(labels), places, ids=labels)
         if self.holds_text:
             return Rows(inputs, labels, places, self.multilabel)
         from torch_bilevel.text.reading._vectors import stack
@@ -219,6 +262,11 @@ def _check(request: Request) -> None:
         raise ValueError(f"delimiter must be one character, and no quote, not {delimiter!r}")
     if request.encoding is not None:
         check_encoding(request.encoding)
+    if request.apart and request.classes and not request.trained.apart:
+        raise ValueError(
+            f"the model was trained on one text, so name its columns with {option('text')}, "
+            f"not {option('columns')}"
+        )
     if separator == "":
         raise ValueError(f"{option('label_separator', separator)} is empty")
     if separator is not None and request.multilabel is False:

@@ -4,10 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from torch_bilevel.text.reading._errors import BadRows
+
 
 @dataclass(frozen=True)
 class Columns:
-    """How a file was read: its columns, by name or else by number from 1, and its labels."""
+    """How a file was read: its columns, by name or else by number from 1, and its labels.
+
+    The text's columns are joined, unless they are kept ``apart``, each with its own terms.
+    """
 
     text: tuple[str, ...] = ()
     label: str | None = None
@@ -16,6 +21,7 @@ class Columns:
     label_separator: str | None = None
     exact_labels: bool = False
     one_hot: bool = False
+    apart: bool = False
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> "Columns":
@@ -56,3 +62,7 @@ class Request:
     trained: Columns = field(default_factory=Columns)
     classes: frozenset[str] = frozenset()
     expects_vectors: bool = False
+    apart: bool = False
+    id: str | None = None
+    for_training: bool = False  # though there is a model
+    bad_rows: BadRows = field(default_factory=BadRows)

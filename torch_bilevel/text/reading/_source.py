@@ -47,6 +47,7 @@ class Source:
         self._given_encoding, self._among_others = encoding, among_others
         self._whole: bytes | None = None
         self._is_compressed = False
+        self._arriving: IO[bytes] | None = None
         self._decoding: Decoding | None = None
         with self.open_bytes() as file:
             self.head = file.read(_HEAD)
@@ -98,8 +99,17 @@ class Source:
                 raise  # the system's, such as a full disk
             raise DataError(f"{self.name}: the compressed data is damaged: {error}") from error
 
+    def follow(self, arriving: IO[bytes]) -> None:
+        """Make the next pass over a stream that starts as this file does, and goes on."""
+        _ = self.ends_lines_with_cr  # this takes a pass of its own
+        self._arriving = arriving
+
     @contextmanager
     def open_bytes(self) -> Iterator[IO[bytes]]:
+        if self._arriving is not None:
+            arriving, self._arriving = self._arriving, None
+            yield arriving
+            return
         if self._whole is not None:
             yield io.BytesIO(self._whole)
             return
@@ -164,9 +174,11 @@ class Source:
     @contextmanager
     def open_chunks(self) -> Iterator[Callable[[int], str]]:
         """A function that gives about so many more characters, for a format of very long lines."""
-        decoding = self.decoding
+        decoding, is_arriving = self.decoding, self._arriving is not None
         with self._open_text(newline=None if self.ends_lines_with_cr else "\n") as file:
-            if decoding.fallback:
+            if is_arriving:  # which must not be kept waiting for a whole block
+                yield lambda size: decoding.repair(file.readline(size))
+            elif decoding.fallback:
                 yield lambda size: decoding.repair(file.read(size) + file.readline(size))
             else:
                 yield file.read

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from torch_bilevel.text.reading import _limits
 from torch_bilevel.text.reading._columns import Chooser
-from torch_bilevel.text.reading._data import Data, Row, Written
+from torch_bilevel.text.reading._data import Data, Row, Written, join_cells
 from torch_bilevel.text.reading._errors import DataError, listing, quote
-from torch_bilevel.text.reading._labels import canonical_label, flag_value
+from torch_bilevel.text.reading._labels import LABEL_PREFIX, canonical_label, flag_value
 from torch_bilevel.text.reading._options import option
 from torch_bilevel.text.reading._request import Columns, Request
 from torch_bilevel.text.reading._table import Cells, Numeral, Table, Unusable, cell_text
@@ -61,16 +61,22 @@ class _Cells:
         return tuple(names)
 
 
+def _are_apart(request: Request) -> bool:
+    return request.apart or request.trained.apart
+
+
 def _describe(kind: str, chooser: Chooser, text: list[int], labels: list[int]) -> str:
     description = f"{kind}{'' if any(chooser.table.names) else ', no header'}; "
-    description += f"text from {' + '.join(map(chooser.describe, text))}"
+    joint = " and " if _are_apart(chooser.request) else " + "
+    description += f"text from {joint.join(map(chooser.describe, text))}"
     if len(labels) > 1:
         description += f", labels from the columns {listing(list(map(chooser.title, labels)))}"
     elif labels:
         description += f", label from {chooser.describe(labels[0])}"
-    if unread := chooser.unread_prose([*text, *labels]):
-        both = ",".join(str(index + 1) for index in sorted([*text, unread[0]]))
-        description += f"; to read {chooser.describe(unread[0])} too, pass {option('text', both)}"
+    if unread := chooser.unread_texts(text, labels):
+        names = ", ".join(map(chooser.describe, unread))
+        every = ",".join(str(index + 1) for index in sorted(text + unread))
+        description += f"; to read {names} too, pass {option('columns', every)}"
     return description
 
 
@@ -82,24 +88,33 @@ def table_data(kind: str, table: Table, request: Request) -> Data:
     label = labels[0] if len(labels) == 1 else None
     read = _Cells(chooser)
 
+    first, apart = text[0], _are_apart(request)
+
+    def row(place: str, cells: Cells) -> Row:
+        if len(text) == 1:
+            content = read.text(cells[first], first, place)
+        else:
+            parts = (read.text(cells[i], i, place) for i in text)
+            content = join_cells(parts) if apart else " ".join(filter(None, parts))
+        if len(content) > _limits.MAX_RECORD_CHARS:
+            raise _limits.record_too_long(place)
+        if chooser.id is not None:
+            return place, content, read.text(cells[chooser.id], chooser.id, place)
+        if label is None:
+            return place, content, read.flagged(cells, labels, place) if labels else ""
+        if type(cell := cells[label]) is not str:
+            return place, content, read.label(cell, label, place)
+        if cell.count(LABEL_PREFIX) > 1:
+            return place, content, tuple(p.strip(" ,;|") for p in cell.split(LABEL_PREFIX)[1:])
+        return place, content, cell.strip()
+
     def rows() -> Iterator[Row]:
-        at, first, is_joined = table.at, text[0], len(text) > 1
-        written: Written = ""
         for number, cells in table.rows():
-            place = at(number)
-            if is_joined:
-                content = " ".join(filter(None, (read.text(cells[i], i, place) for i in text)))
-            else:
-                content = read.text(cells[first], first, place)
-            if len(content) > _limits.MAX_RECORD_CHARS:
-                raise _limits.record_too_long(place)
-            if label is not None:
-                cell = cells[label]
-                written = cell.strip() if type(cell) is str else read.label(cell, label, place)
-            elif labels:
-                written = read.flagged(cells, labels, place)
-            yield place, content, written
+            try:
+                yield row(table.at(number), cells)
+            except DataError as error:
+                request.bad_rows.add(error)
 
     title = None if label is None else chooser.title(label)
-    columns = Columns(tuple(map(chooser.title, text)), title, len(table.names))
+    columns = Columns(tuple(map(chooser.title, text)), title, len(table.names), apart=apart)
     return Data(table.name, _describe(kind, chooser, text, labels), rows, columns=columns)

@@ -1,7 +1,7 @@
 """Choose the features from the texts' script and length, and where that matters, by trial."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -20,6 +20,7 @@ from torch_bilevel.text.features import (
     ChosenFeatures,
     Plan,
 )
+from torch_bilevel.text.reading import join_cells, split_cells, split_columns
 from torch_bilevel.text.training._columns import (
     column_scale,
     keyed_matrix,
@@ -38,6 +39,7 @@ _SHORT_TEXT, _CHEAP_CHARACTERS, _ROWS_FOR_A_TRIAL = 400, 5_000_000, 300
 _NGRAMS_MUST_EARN = 0.005  # in score, for each doubling of the characters beyond what is cheap
 _MANY_CLASSES = 32  # beyond these, a character costs that much more
 _CLEARLY_BETTER = 0.005
+_VALUES_OF_A_CATEGORY = 100  # at most; so few cannot be learnt by heart
 
 
 class Sample:
@@ -84,6 +86,14 @@ def by_script(texts: Sequence[str]) -> ChosenFeatures:
 
 
 def choose_features(job: Job, sample: Sample) -> ChosenFeatures:
+    """The kinds of terms. Of a table, it also chooses the columns."""
+    features = _choose_kinds(job, sample)
+    if job.columns.apart and job.settings.early_stopping:
+        _choose_columns(job, sample, features)
+    return features
+
+
+def _choose_kinds(job: Job, sample: Sample) -> ChosenFeatures:
     everything = by_script(sample.texts)
     are_short = sample.characters < _SHORT_TEXT * sample.rows
     # Copies would be held out from each other.
@@ -91,28 +101,63 @@ def choose_features(job: Job, sample: Sample) -> ChosenFeatures:
     if (are_short and sample.characters < _CHEAP_CHARACTERS) or len(distinct) < _ROWS_FOR_A_TRIAL:
         return everything
 
-    keys, matrix = keyed_matrix(job, list(distinct), Plan.of(everything))
-    codes = np.array(list(distinct.values()))
-    weights = job.weights[codes]
-    if not len(keys) or not weights.any():
-        return everything
-    settings = Settings(
-        l2="auto", random_state=job.settings.random_state, n_jobs=job.settings.n_jobs
-    )
-
-    def score(last_kind: int) -> float:
-        columns = np.flatnonzero(keys.keys & KIND_BITS <= last_kind)
-        rows = Rows(matrix[:, columns], codes, weights)
-        return trial_score(
-            settings, rows, job.targets, partial(scale_of, job, rows, keys.keys[columns])
-        )
-
+    score = _trials(job, list(distinct), np.array(list(distinct.values())), everything)
     cost = sample.characters * max(1, job.targets.n_outputs / _MANY_CLASSES)
     words, pairs, ngrams = map(score, (WORD, PAIR, KIND_BITS))
     price = max(-_CLEARLY_BETTER, _NGRAMS_MUST_EARN * math.log2(cost / _CHEAP_CHARACTERS))
     # Pairs earn more on all the rows than on a sample, so they have the benefit of the doubt.
     features = replace(everything, ngrams=(1, 1)) if words > pairs + _CLEARLY_BETTER else everything
     return features if ngrams > pairs + price else replace(features, char_ngrams=None)
+
+
+def _trials(
+    job: Job, texts: list[str], codes: Array, features: ChosenFeatures
+) -> Callable[[int], float]:
+    """A function that gives a quick held-out score with the kinds of terms up to a given one."""
+    keys, matrix = keyed_matrix(job, texts, Plan.of(features))
+    weights, given = job.weights[codes], job.settings
+    settings = Settings(l2="auto", random_state=given.random_state, n_jobs=given.n_jobs)
+
+    def score(last_kind: int) -> float:
+        columns = np.flatnonzero(keys.keys & KIND_BITS <= last_kind)
+        if not len(columns) or not weights.any():
+            return 0.0
+        rows = Rows(matrix[:, columns], codes, weights)
+        scale = partial(scale_of, job, rows, keys.keys[columns])
+        return trial_score(settings, rows, job.targets, scale)
+
+    return score
+
+
+def _choose_columns(job: Job, sample: Sample, features: ChosenFeatures) -> None:
+    """Put in ``job.left_out`` the columns of a table without which held-out rows score better.
+
+    A column of many values that say nothing is learnt by heart, at the cost of the others.
+    """
+    distinct = dict(zip(sample.texts, job.labels.codes(sample.entries), strict=True))
+    texts, codes = list(distinct), np.array(list(distinct.values()))
+    columns = split_columns(texts)
+    suspects = [i for i, cells in enumerate(columns) if len(set(cells)) > _VALUES_OF_A_CATEGORY]
+    if len(columns) < 2 or not suspects or len(texts) < _ROWS_FOR_A_TRIAL:
+        return
+
+    def score(left_out: list[int]) -> float:
+        return _trials(job, without(left_out, texts), codes, features)(KIND_BITS)
+
+    best = score([])
+    for suspect in suspects:
+        if (found := score([*job.left_out, suspect])) > best + _CLEARLY_BETTER:
+            best, job.left_out = found, [*job.left_out, suspect]
+
+
+def without(columns: list[int], texts: Sequence[str]) -> list[str]:
+    """A table's rows with those columns emptied."""
+    if not columns:
+        return list(texts)
+    return [
+        join_cells("" if i in columns else cell for i, cell in enumerate(split_cells(text)))
+        for text in texts
+    ]
 
 
 def scale_of(job: Job, rows: Rows, keys: Array, subset: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from torch_bilevel.linear.kernels import Array, Weights
+from torch_bilevel.linear.kernels import MANY_OUTPUTS, Array, Weights
 from torch_bilevel.text.features import (
     KEY_BITS,
     KIND_BITS,
@@ -32,9 +32,10 @@ from torch_bilevel.text.training import _limits
 from torch_bilevel.text.training._job import Job, Labels
 
 _ROWS_THAT_SPARE_RARE_TERMS = 1000  # with fewer, a term met once may be all that a class has
-_MOST_WEIGHTS, _LEAST_KEYS = 2**26, 2**16  # a run holds 12 bytes for each key and class
+_MOST_WEIGHTS = 2**26  # a run holds 12 bytes for each key and class, up to MANY_OUTPUTS of them
 _PRIOR_ROWS = 2.0  # each term is taken to have been met this often more, in the classes' shares
 _LEAST_RELEVANCE = 0.02
+_ROWS_A_CLASS_FOR_RELEVANCE = 2  # with fewer, how a term falls among the classes is chance
 
 
 def check_columns(job: Job, features: Features | None, count: int) -> None:
@@ -45,7 +46,7 @@ def check_columns(job: Job, features: Features | None, count: int) -> None:
             lack = f"the texts hold no words{long}"
             lack += f"; is {option('text')} right?" if job.columns.text else ""
         raise DataError(f"{job.name}: {lack}")
-    _limits.check_model_size(job.name, count, job.targets.n_outputs)
+    _limits.check_model_size(job.name, count, job.targets.n_outputs, job.settings)
 
 
 def space_of(
@@ -84,7 +85,7 @@ def commonest(keys: Array, frequencies: Array, least: int, most: int, outputs: i
     """The keys worth training on, commonest first so that the busy ones share cache lines."""
     enough = np.flatnonzero(frequencies >= least)
     order = enough[np.argsort(-frequencies[enough], kind="stable")]
-    return np.asarray(keys[order[: min(most, max(_LEAST_KEYS, _MOST_WEIGHTS // outputs))]])
+    return np.asarray(keys[order[: min(most, _MOST_WEIGHTS // min(outputs, MANY_OUTPUTS))]])
 
 
 def least_frequency(n_rows: int) -> int:
@@ -111,7 +112,7 @@ def presence(matrix: Any, codes: Array, labels: Labels, rows: Array | slice = sl
     return members @ sparse.csr_matrix((ones, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def idf_of(frequencies: Array, n_rows: int) -> Array:
+def idf_of(frequencies: Array, n_rows: float) -> Array:
     return np.asarray(1 + np.log((1 + n_rows) / (1 + frequencies)))
 
 
@@ -131,6 +132,8 @@ def column_scale(counts: Any, n_rows: int, keys: Array, least: int) -> Array:
         counts.col, shares * (present**2 - absent[counts.col] ** 2), n_keys
     )
     relevance = np.sqrt(squares.clip(min=0)) + _LEAST_RELEVANCE
+    if n_rows < _ROWS_A_CLASS_FOR_RELEVANCE * len(np.unique(counts.row)):
+        relevance[:] = 1
     idf = idf_of(frequencies.clip(max=n_rows), n_rows)
     factors = idf * np.sqrt(relevance) * (frequencies >= least)
 

@@ -3,32 +3,39 @@
 import os
 import warnings
 from collections import Counter
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import ExitStack, closing
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
+from torch_bilevel.linear.policy import Settings
 from torch_bilevel.text.features import ChosenFeatures, Features
-from torch_bilevel.text.model import TextModel
+from torch_bilevel.text.model import TextModel, check_fit
 from torch_bilevel.text.reading import (
     DataError,
     DataWarning,
     LabelCensus,
     Reader,
     count_of,
+    join_cells,
+    listing,
     option,
     quote,
+    sorted_labels,
     warn,
+    warn_of_measurements,
     word_count,
 )
 from torch_bilevel.text.training._choice import Sample, choose_features
 from torch_bilevel.text.training._in_memory import train_on_texts, train_on_vectors
 from torch_bilevel.text.training._job import Job, Labels, checked_settings
+from torch_bilevel.text.training._learning import learn
 from torch_bilevel.text.training._streamed import train_streamed
 
 _STARTS = 200  # texts, and characters of each, that show whether spaces part the words
+_FREE_TO_CHANGE = "class_weight", "max_nonzero", "n_jobs"
 
 
 def train(
@@ -38,6 +45,8 @@ def train(
     stream: bool = False,
     seed: int = 0,
     verbose: bool = False,
+    min_precision: float | Mapping[str, float] | None = None,
+    resume: TextModel | None = None,
     **options: Any,
 ) -> TextModel:
     """Train a sparse classifier on a labelled file.
@@ -52,6 +61,9 @@ def train(
             Explicit ``features`` are hashed, into ``2**20`` buckets unless they say otherwise.
         seed: Seeds the shuffles and the choice of held-out rows.
         verbose: Show progress on standard error.
+        min_precision: As in :class:`TextClassifier`.
+        resume: A model to go on from, as :meth:`TextClassifier.partial_fit` does. It keeps its
+            features and options, though ``class_weight`` and ``max_nonzero`` may be given anew.
         **options: For :class:`~torch_bilevel.linear.SparseClassifier`, such as ``max_nonzero``,
             ``class_weight`` (``"balanced"``, or a weight by label), ``loss`` or ``logdir``.
 
@@ -66,7 +78,15 @@ def train(
     """
     settings = checked_settings(seed, verbose, options)
     with ExitStack() as stack:
-        reader = data if isinstance(data, Reader) else stack.enter_context(Reader(data))
+        if isinstance(data, Reader):
+            reader = data
+        else:
+            reader = stack.enter_context(Reader(data, model=resume, for_training=True))
+        if resume is not None:
+            fixed = {"features": features, "stream": stream or None, "min_precision": min_precision}
+            _check_resumable(resume, reader, options | fixed)
+            return _resumed(resume, reader, seed, verbose, options)
+        features_given = isinstance(features, ChosenFeatures)
         if not reader.holds_text:
             if features not in (None, Features()):
                 raise DataError(
@@ -84,7 +104,7 @@ def train(
                 kept.append((inputs, labels))
         coding = Labels(census.classes(), reader.multilabel, entries)
         counts = np.bincount(coding.codes(entries), list(entries.values()), len(coding))
-        job = Job(reader.name, coding, counts, settings, options, reader._columns)
+        job = Job(reader.name, coding, counts, settings, options, reader._columns, min_precision)
         _warn_of_missing_spaces(reader.name, features, sample.texts)
 
         if stream:
@@ -99,12 +119,51 @@ def train(
                 model = train_on_texts(job, texts, every_label, features)
             else:
                 model = train_on_vectors(job, [inputs for inputs, _ in kept], every_label)
-    finish(model, job)
+    finish(model, job, features_given)
     return model
 
 
-def finish(model: TextModel, job: Job) -> None:
-    """Warn of a model that learnt nothing, and show its words if there is a ``logdir``."""
+def _check_resumable(model: TextModel, reader: Reader, options: Mapping[str, Any]) -> None:
+    if not model.reads_text:
+        raise DataError("only a model of texts can go on training, and this is one of vectors")
+    check_fit(model, reader)
+    for name, value in options.items():
+        if value is not None and name not in _FREE_TO_CHANGE:
+            shown = option(name, flag="the features' flags" if name == "features" else None)
+            raise ValueError(f"{option('resume')} keeps the model's options; leave out {shown}")
+
+
+def _resumed(
+    old: TextModel, reader: Reader, seed: int, verbose: bool, given: Mapping[str, Any]
+) -> TextModel:
+    census = LabelCensus(reader.name)
+    batches = list(_batches(reader, census, verbose))
+    texts = [text for inputs, _ in batches for text in inputs]
+    entries = [entry for _, labels in batches for entry in labels]
+    if reader.multilabel != old.multilabel:
+        raise DataError(f"{reader.name}: the model gives one label to a text, and cannot give sets")
+    coding = Labels(census.classes(old.classes), old.multilabel, entries)
+    if new := sorted_labels(census.counts.keys() - set(old.classes)):
+        warn(f"{census.first[new[0]]}: added {listing(new)} to the model's labels")
+    options = {name: old.training[name] for name in vars(Settings()) if name in old.training}
+    options |= given
+    counts = np.bincount(coding.codes(entries), minlength=len(coding))
+    settings = checked_settings(seed, verbose, options)
+    job = Job(reader.name, coding, counts, settings, options, old._columns, earlier=old)
+    model = learn(job, old, texts, entries, np.ones(len(texts)))
+    if new and old._typed_classes is not None:
+        are_whole = all(label.removeprefix("-").isdecimal() for label in model.classes)
+        numbers = list(map(int, model.classes)) if are_whole else []
+        model._typed_classes = numbers if list(map(str, numbers)) == model.classes else None
+    return model
+
+
+def finish(model: TextModel, job: Job, features_given: bool) -> None:
+    """Warn of labels or a model that look wrong, and show its words if there is a ``logdir``."""
+    if features_given:  # Chosen ones look the same whoever chose them.
+        model.training["features_given"] = True
+    if not job.labels.multilabel and not job.columns.exact_labels:
+        warn_of_measurements(job.name, dict(zip(model.classes, job.counts, strict=True)))
     if not model.nonzero:
         warn(f"{job.name}: no feature earned a weight, so the model always gives one answer")
     if job.settings.logdir is not None:
@@ -123,6 +182,8 @@ def _batches(reader: Reader, census: LabelCensus, verbose: bool) -> Iterator[tup
     with tqdm(desc="reading", unit=" rows", leave=False, disable=not verbose) as bar:
         for batch in reader.batches(skip_unlabelled=True):
             inputs, labels, places = batch.inputs, batch.labels, batch.places
+            if reader._data.columns.apart:
+                inputs = list(map(join_cells, inputs))
             if reader.holds_text and not all(inputs):
                 rows = list(zip(inputs, labels, places, strict=True))
                 for _, label, place in (row for row in rows if not row[0]):

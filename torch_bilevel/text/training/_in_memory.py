@@ -24,7 +24,7 @@ from torch_bilevel.text.features import (
     raw_rows,
 )
 from torch_bilevel.text.model import TextModel
-from torch_bilevel.text.training._choice import Sample, choose_features, scale_of
+from torch_bilevel.text.training._choice import Sample, choose_features, scale_of, without
 from torch_bilevel.text.training._columns import (
     check_columns,
     idf_of,
@@ -34,6 +34,7 @@ from torch_bilevel.text.training._columns import (
     space_scorer,
 )
 from torch_bilevel.text.training._copies import LONG_TEXT_CHARACTERS, is_long, merged, probe
+from torch_bilevel.text.training._held_out import judged_model
 from torch_bilevel.text.training._job import Job
 
 
@@ -54,6 +55,10 @@ def train_on_texts(
     sample = Sample()
     sample.add(texts, entries)
     features = features or choose_features(job, sample)
+    if job.left_out:
+        texts = without(job.left_out, texts)
+        order = sorted(range(len(texts)), key=texts.__getitem__)
+        texts, codes, weights = [texts[row] for row in order], codes[order], weights[order]
     if isinstance(features, ChosenFeatures):
         return _with_chosen(job, features, texts, codes, weights)
     if features.hash_bits is None:
@@ -82,12 +87,9 @@ def _with_chosen(
     check_columns(job, features, len(keys))
     rows = Rows(matrix, codes, weights)
     idf = idf_of(np.bincount(matrix.indices, minlength=len(keys)), len(texts))
-    fit = fit_in_memory(
-        job.settings_for(features), rows, job.targets, partial(scale_of, job, rows, keys.keys)
-    )
-    return job.model(
-        key_scorer(features, keys, idf, fit.model, texts), fit.model, fit.calibration, stream=False
-    )
+    scale = partial(scale_of, job, rows, keys.keys)
+    fit = fit_in_memory(job.settings_for(features), rows, job.targets, scale, job.least_held_out)
+    return judged_model(job, key_scorer(features, keys, idf, fit.model, texts), fit, stream=False)
 
 
 def _hashed(
@@ -116,7 +118,6 @@ def _in_space(job: Job, space: Any, counts: Rows, sample: Sequence[str]) -> Text
         same = (np.diff(fingerprints[order]) == 0) & is_long(rows.matrix, space.features)[order[1:]]
         firsts, weights = merged(same, rows.labels[order], weights)
         order = order[firsts]
-    fit = fit_in_memory(job.settings, rows.take(order)._replace(weights=weights), job.targets)
-    return job.model(
-        space_scorer(space, fit.model, sample), fit.model, fit.calibration, stream=False
-    )
+    rows = rows.take(order)._replace(weights=weights)
+    fit = fit_in_memory(job.settings, rows, job.targets, least_held_out=job.least_held_out)
+    return judged_model(job, space_scorer(space, fit.model, sample), fit, stream=False)

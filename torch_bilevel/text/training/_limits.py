@@ -4,10 +4,13 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+from torch_bilevel.linear.kernels import is_narrow
+from torch_bilevel.linear.policy import Settings
 from torch_bilevel.text.reading import DataError, option
 
-# Training keeps a few float32 numbers for each weight, and copies of the best weights so far.
-_BYTES_PER_WEIGHT = 32
+# As measured: the runs' state for each feature and class, and copies of the best weights so far.
+_BYTES_PER_CELL = 70
+_NARROW_FEATURES = 1500  # what that comes to where each block of classes has its own columns
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -22,8 +25,9 @@ def memory_bytes() -> int | None:
     return min(sizes, default=None)
 
 
-def check_model_size(name: str, features: int, outputs: int) -> None:
-    needed = features * outputs * _BYTES_PER_WEIGHT
+def check_model_size(name: str, features: int, outputs: int, settings: Settings) -> None:
+    narrow = settings.fused and is_narrow(settings.method, features, outputs)
+    needed = (min(features, _NARROW_FEATURES) if narrow else features) * outputs * _BYTES_PER_CELL
     memory = memory_bytes()
     if memory is not None and needed > memory:
         fewer = option("features", flag="--hash-bits")

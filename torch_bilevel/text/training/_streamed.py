@@ -13,7 +13,9 @@ from torch_bilevel.linear.policy import SAMPLE_ROWS, Conditioner, Fit, Stream, f
 from torch_bilevel.text.features import ChosenFeatures, Features, Keys, Plan, keyed_rows, raw_rows
 from torch_bilevel.text.model import TextModel
 from torch_bilevel.text.training import _columns
+from torch_bilevel.text.training._choice import without
 from torch_bilevel.text.training._copies import ENOUGH_ROWS, is_long, probe
+from torch_bilevel.text.training._held_out import judged_model
 from torch_bilevel.text.training._job import Job
 from torch_bilevel.text.training._spool import Chunk, Spool
 
@@ -59,7 +61,7 @@ def train_streamed(
         chunks = _drained(raw, lambda rows: space.weigh(space.compact(rows)), rng)
         fit = _fit(job, features, chunks, int(found.counts.sum()), None, rng)
     scorer = _columns.space_scorer(space, fit.model, sample)
-    return job.model(scorer, fit.model, fit.calibration, stream=True)
+    return judged_model(job, scorer, fit, stream=True)
 
 
 def _with_chosen(
@@ -71,7 +73,9 @@ def _with_chosen(
 ) -> TextModel:
     plan = Plan.of(features)
     with closing(Spool()) as raw:
-        keyed = ((_columns.as_matrix(keyed_rows(x, plan)), y) for x, y in batches)
+        keyed = (
+            (_columns.as_matrix(keyed_rows(without(job.left_out, x), plan)), y) for x, y in batches
+        )
         found = _spool(job, keyed, raw, _MOST_KEYS_COUNTED)
         keys = Keys(
             _columns.commonest(found.indices, found.counts, 1, _MOST_KEYS, job.targets.n_outputs),
@@ -89,7 +93,7 @@ def _with_chosen(
 
         fit = _fit(job, features, _drained(raw, renumbered, rng), values, keys.keys, rng)
     scorer = _columns.key_scorer(features, keys, idf, fit.model, sample)
-    return job.model(scorer, fit.model, fit.calibration, stream=True)
+    return judged_model(job, scorer, fit, stream=True)
 
 
 def _spool(
@@ -136,7 +140,7 @@ def _fit(
             counts = sum(_columns.presence(*chunk, job.labels) for chunk in training.shuffled(rng))
             factors = _columns.column_scale(counts, len(training), keys, 1)
             del counts
-        weights = (job.weights * job.counts.sum() / (job.weights @ job.counts)).astype(np.float32)
+        weights = job.relative_weights.astype(np.float32)
 
         def unconditioned(matrix: Any) -> Any:
             return matrix if factors is None else scaled(matrix, factors)

@@ -90,7 +90,7 @@ def _texts(file: Arff, request: Request) -> Data:
     omitted = [each.omitted for each in file.attributes]
 
     def rows() -> NumberedRows:
-        for number, values in file.rows():
+        for number, values in file.rows(request.bad_rows):
             yield number, [values.get(i, default) for i, default in enumerate(omitted)]
 
     cells = ([str(cell).strip() for cell in row] for _, row in rows())
@@ -98,7 +98,7 @@ def _texts(file: Arff, request: Request) -> Data:
     if labels := _labels(file, request):
         request = replace(request, label=",".join(str(i + 1) for i in labels))
     strings = [i for i, a in enumerate(file.attributes) if a.kind == "string" and i not in labels]
-    if len(strings) == 1 and not request.text:
+    if len(strings) == 1 and not (request.text or request.trained.text):
         request = replace(request, text=(str(strings[0] + 1),))
     return table_data("ARFF", Table(source.name, names, rows, source.at, sample, whole), request)
 
@@ -121,23 +121,28 @@ def _vectors(file: Arff, request: Request) -> Data:
         marked += [i for i in set_if_omitted if i not in values]
         return tuple(attributes[i].name for i in marked)
 
+    def row(place: str, values: dict[int, str]) -> Row:
+        numbers: list[float] = []
+        for i, value in values.items():
+            attribute = attributes[i]
+            if not value or i in label_set:
+                continue
+            try:
+                if attribute.kind == "numeric" and (amount := float(value)):
+                    numbers += (starts[i], amount)
+                elif attribute.values and (position := attribute.values[value]):
+                    numbers += (starts[i] + position - 1, 1)
+            except (KeyError, ValueError):
+                problem = f"{quote(value)} is no value of {quote(attribute.name)}"
+                raise DataError(f"{place}: {problem}") from None
+        return place, vector(numbers, place), written(values)
+
     def rows() -> Iterator[Row]:
-        for number, values in file.rows():
-            place = source.at(number)
-            numbers: list[float] = []
-            for i, value in values.items():
-                attribute = attributes[i]
-                if not value or i in label_set:
-                    continue
-                try:
-                    if attribute.kind == "numeric" and (amount := float(value)):
-                        numbers += (starts[i], amount)
-                    elif attribute.values and (position := attribute.values[value]):
-                        numbers += (starts[i] + position - 1, 1)
-                except (KeyError, ValueError):
-                    problem = f"{quote(value)} is no value of {quote(attribute.name)}"
-                    raise DataError(f"{place}: {problem}") from None
-            yield place, vector(numbers, place), written(values)
+        for number, values in file.rows(request.bad_rows):
+            try:
+                yield row(source.at(number), values)
+            except DataError as error:
+                request.bad_rows.add(error)
 
     names = [attributes[i].name for i in labels]
     description = "ARFF vectors" + f"; labels from {listing(names)}" * bool(names)
@@ -149,7 +154,7 @@ def _open(source: Source, request: Request) -> Data:
     file = Arff(source)
     kinds = [each.kind for each in file.attributes]
     holds_text = "string" in kinds and kinds.count("numeric") <= _MOST_BESIDE_A_TEXT
-    if request.text or (holds_text and not request.expects_vectors):
+    if request.text or request.id or (holds_text and not request.expects_vectors):
         return _texts(file, request)
     return _vectors(file, request)
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from torch_bilevel.text.reading._errors import DataError, count_of, quote
+from torch_bilevel.text.reading._errors import BadRows, DataError, count_of, quote
 from torch_bilevel.text.reading._source import Source
 
 _QUOTED = r"""'[^'\\]*(?:\\.[^'\\]*)*'|"[^"\\]*(?:\\.[^"\\]*)*\""""
@@ -87,22 +87,26 @@ class Arff:
         stripped = enumerate(map(str.strip, self.source.lines()), 1)
         return ((number, line) for number, line in stripped if line and line[0] != "%")
 
-    def rows(self) -> Iterator[tuple[int, dict[int, str]]]:
+    def rows(self, bad_rows: BadRows) -> Iterator[tuple[int, dict[int, str]]]:
         """Each row's line, and the values that it gives. A missing value is empty."""
-        width = len(self.attributes)
         for number, line in self._lines():
-            if number <= self._data_line:
-                continue
-            place = self.source.at(number)
-            line = _WEIGHT.sub("", line) if line.endswith("}") else line
-            if line.startswith("{") and line.endswith("}"):
-                inner = line[1:-1].strip()
-                values = _values(inner, place, sparse=True) if inner else {}
-                if max(values, default=0) >= width:
-                    raise DataError(f"{place}: there is no attribute {max(values)}")
-            else:
-                values = _values(line, place)
-                if len(values) != width:
-                    found = count_of(len(values), "value")
-                    raise DataError(f"{place}: {found}, but {count_of(width, 'attribute')}")
-            yield number, values
+            if number > self._data_line:
+                try:
+                    yield number, self._row(line, self.source.at(number))
+                except DataError as error:
+                    bad_rows.add(error)
+
+    def _row(self, line: str, place: str) -> dict[int, str]:
+        width = len(self.attributes)
+        line = _WEIGHT.sub("", line) if line.endswith("}") else line
+        if line.startswith("{") and line.endswith("}"):
+            inner = line[1:-1].strip()
+            values = _values(inner, place, sparse=True) if inner else {}
+            if max(values, default=0) >= width:
+                raise DataError(f"{place}: there is no attribute {max(values)}")
+        else:
+            values = _values(line, place)
+            if len(values) != width:
+                found = count_of(len(values), "value")
+                raise DataError(f"{place}: {found}, but {count_of(width, 'attribute')}")
+        return values

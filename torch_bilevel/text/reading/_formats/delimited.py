@@ -9,7 +9,7 @@ from itertools import islice
 
 from torch_bilevel.text.reading import _limits
 from torch_bilevel.text.reading._data import Data
-from torch_bilevel.text.reading._errors import DataError, quote, warn
+from torch_bilevel.text.reading._errors import BadRows, DataError, quote, warn
 from torch_bilevel.text.reading._formats.grid import (
     MAX_TITLE_ROWS,
     familiar_names,
@@ -150,7 +150,7 @@ class Delimited:
             return True
         if self._starts_with_name() or best.width == 1:
             return False
-        if any(name.isdecimal() for name in self.request.text):
+        if any(name.isdecimal() for name in (*self.request.text, self.request.id or "")):
             return True
         if self.request.labelled:
             return best.regular or self.source.suffix in _BY_SUFFIX or bool(self.request.label)
@@ -158,9 +158,8 @@ class Delimited:
         line, separator = self._first_line, best.separator
         if separator != "\t" and line.count(separator) == line.count(f"{separator} ") > 0:
             return False
-        first_row = {
-            canonical_label(cell) for row in best.rows[:2] for cell in row if len(cell) < 100
-        }
+        cells = {cell for row in best.rows[:2] for cell in row if len(cell) < 100}
+        first_row = cells | set(map(canonical_label, cells))
         numbered = len(best.rows) > 2 and all(row[0].isdecimal() for row in best.rows[1:])
         repeats = best.has_labels and len(best.rows) >= 10
         marked = best.separator == "\t" or (best.expected and best.share == 1)
@@ -179,34 +178,53 @@ class Delimited:
             next(lines)
         return lines
 
-    def _records(self, quoted: bool) -> Iterator[tuple[int, list[str], list[str]]]:
-        """Each record's first line number, its cells, and the lines that it spans."""
+    def _records(
+        self, quoted: bool, bad_rows: BadRows | None = None
+    ) -> Iterator[tuple[int, list[str], list[str]]]:
+        """Each record's first line number, its cells, and the lines that it spans.
+
+        A bad quote goes to ``bad_rows`` with its first line, and the lines after it are read anew.
+        """
         span: list[str] = []
-        start, size = self._skipped + 1, 0
+        again: list[str] = []
+        start, size, unread = self._skipped + 1, 0, self._lines()
 
         def lines() -> Iterator[str]:
             nonlocal size
-            for line in self._lines():
+            while line := (again.pop() if again else next(unread, "")):
                 span.append(line)
                 size += len(line)
                 if size > _limits.MAX_RECORD_CHARS:
                     raise _limits.record_too_long(self.source.at(start))
                 yield line
 
-        try:
-            for cells in parse(lines(), self.separator, self._quoting if quoted else None):
-                yield start, cells, span
-                start, size, span = start + len(span), 0, []
-        except csv.Error as error:
-            problem = "is never closed" if "end of data" in str(error) else "is closed in mid-field"
-            message = (
-                f"{self.source.at(start)}: a quote that opens a field {problem}; "
-                "double the quotes inside a quoted field"
-            )
-            body = filter(str.strip, islice(self._lines(), start - self._skipped - 1, None))
-            if self.request.quoted and all(map(self._is_full, body)):
-                message += f", or pass {option('quoted', False)} if quotes are plain text"
-            raise _BadQuote(message) from error
+        while True:
+            try:
+                for cells in parse(lines(), self.separator, self._quoting if quoted else None):
+                    yield start, cells, span
+                    start, size, span = start + len(span), 0, []
+                return
+            except csv.Error as error:
+                if bad_rows is None:
+                    raise self._bad_quote(start, error) from error
+                bad_rows.add(self._bad_quote(start, error))
+                again += span[:0:-1]
+                start, size, span = start + 1, 0, []
+
+    def _bad_quote(self, start: int, error: csv.Error) -> DataError:
+        problem = "is never closed" if "end of data" in str(error) else "is closed in mid-field"
+        message = (
+            f"{self.source.at(start)}: a quote that opens a field {problem}; "
+            "double the quotes inside a quoted field"
+        )
+        body = filter(str.strip, islice(self._lines(), start - self._skipped - 1, None))
+        if (
+            self.request.quoted
+            and not self.request.bad_rows.skips
+            and all(map(self._is_full, body))
+        ):
+            message += f", or pass {option('quoted', False)} if quotes are plain text"
+        return _BadQuote(message)
 
     def _is_full(self, line: str) -> bool:
         return line.count(self.separator) == self._width - 1
@@ -302,7 +320,7 @@ class Delimited:
         )
 
     def _grid(self) -> Iterator[tuple[int, list[str]]]:
-        for line, cells, span in self._records(self.quoted):
+        for line, cells, span in self._records(self.quoted, self.request.bad_rows):
             if self._checks_merges and self._swallows_rows(span):
                 raise self._ambiguous(line)
             yield line, cells

@@ -4,11 +4,11 @@ import re
 from collections.abc import Iterator
 
 from torch_bilevel.text.reading._data import Data, Row, Written, without_columns
+from torch_bilevel.text.reading._labels import LABEL_PREFIX as _MARK
 from torch_bilevel.text.reading._registry import Format
 from torch_bilevel.text.reading._request import Request
 from torch_bilevel.text.reading._source import Source
 
-_MARK = "__label__"
 _SEPARATORS = ",;|"
 _TAG = re.compile(rf"{_MARK}(?<!\S{_MARK})(\S*)")  # the mark comes first, for a fast search
 _USUAL = re.compile(rf"{_MARK}([-\w]+)\s")

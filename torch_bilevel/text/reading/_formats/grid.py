@@ -271,10 +271,12 @@ def grid_table(
                 raise layout.doubt(start)
             if not ragged and (len(cells) < needed or filled(cells[width:])):
                 hint = "quote a text that holds the separator or a line break"
-                raise DataError(
+                problem = (
                     f"{at(line)}: {count_of(len(cells), 'field')} where the table has {needed}, "
                     f"in the row that starts {quote(cells[0], 20)}; {hint}"
                 )
+                request.bad_rows.add(DataError(problem))
+                continue
             if len(cells) > needed and filled(cells[needed:]):
                 overflows.add(at(line))
             yield line, cells + [""] * (width - len(cells))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from torch_bilevel.text.reading import _limits
-from torch_bilevel.text.reading._errors import DataError, quote
+from torch_bilevel.text.reading._errors import BadRows, DataError, quote
 from torch_bilevel.text.reading._formats.records import Record
 from torch_bilevel.text.reading._source import Source
 from torch_bilevel.text.reading._table import Numeral
@@ -85,6 +85,7 @@ class Scanner:
                 if (
                     is_container
                     or end < len(self.buffer) - _LONGEST_LITERAL
+                    or "\n" in self.buffer[end:]
                     or not self._read_more()
                 ):
                     break
@@ -93,9 +94,12 @@ class Scanner:
             except json.JSONDecodeError as error:
                 near_end = error.pos > len(self.buffer) - _LONGEST_LITERAL
                 if not ((near_end or "Unterminated" in error.msg) and self._read_more()):
+                    start = self.position
                     self._advance(error.pos)
                     began = f" (in the record from line {line})" if self.line > line else ""
-                    raise self.error(error.msg.removesuffix(" at").lower() + began) from error
+                    failure = self.error(error.msg.removesuffix(" at").lower() + began)
+                    self.position, self.line = start, line
+                    raise failure from error
         if end - self.position > _limits.MAX_RECORD_CHARS:
             raise _limits.record_too_long(self.source.at(line))
         count, span = self.buffer.count, (self.position, end)
@@ -126,11 +130,22 @@ class Scanner:
             if not self.take(",") and self.peek() != "}":
                 raise self.error("expected ',' or '}'")
 
-    def sequence(self) -> Values:
+    def sequence(self, bad_rows: BadRows) -> Values:
         """The values from here to the end, as JSON Lines has them."""
         while self.peek():
-            yield self.value()
+            try:
+                yield self.value()
+            except DataError as error:
+                bad_rows.add(error)
+                self._skip_line()
             self.take(",")
+
+    def _skip_line(self) -> None:
+        while (end := self.buffer.find("\n", self.position)) < 0:
+            self.position = len(self.buffer)
+            if not self._read_more():
+                return
+        self._advance(end)
 
 
 @contextmanager

@@ -34,9 +34,9 @@ def _array(source: Source) -> Values:
             raise scanner.error("expected nothing after the array")
 
 
-def _sequence(source: Source) -> Values:
+def _sequence(source: Source, request: Request) -> Values:
     with scanning(source) as scanner:
-        yield from scanner.sequence()
+        yield from scanner.sequence(request.bad_rows)
 
 
 def _is_one_array(source: Source) -> bool:
@@ -59,9 +59,9 @@ def _cell(value: object) -> str:
 def _table(
     source: Source, values: Callable[[], Values], request: Request, names: list[str] | None = None
 ) -> Table:
-    def refuse(line: int, value: object, expected: str) -> DataError:
+    def refuse(line: int, value: object, expected: str) -> None:
         found = _CONTAINERS.get(type(value)) or quote(cell_text(value))
-        return DataError(f"{source.at(line)}: expected {expected}, not {found}")
+        request.bad_rows.add(DataError(f"{source.at(line)}: expected {expected}, not {found}"))
 
     def records() -> Iterator[tuple[int, Record]]:
         for line, value in values():
@@ -72,26 +72,37 @@ def _table(
             elif names and isinstance(value, list) and len(value) == len(names):
                 yield line, Record(zip(names, value, strict=True))
             else:
-                raise refuse(line, value, 'an object such as {"text": ..., "label": ...}')
+                refuse(line, value, 'an object such as {"text": ..., "label": ...}')
 
     def grid() -> Iterator[tuple[int, list[str]]]:
         for number, (line, value) in enumerate(values(), 1):
-            if not isinstance(value, list):
-                raise refuse(line, value, "a list like the first row")
-            yield number, list(map(_cell, value))
+            if isinstance(value, list):
+                yield number, list(map(_cell, value))
+            else:
+                refuse(line, value, "a list like the first row")
 
     if names or not any(isinstance(value, list) for _, value in islice(values(), 1)):
         return record_table(source.name, records, source.at)
     return grid_table(source.name, grid, lambda row: f"{source.name}, row {row}", request)
 
 
+def _has_an_object_a_line(source: Source) -> bool:
+    return sum(line.startswith("{") for line in source.sample[1:]) > len(source.sample) / 2
+
+
 def _open(source: Source, request: Request) -> Data:
-    with scanning(source) as scanner:
-        wrapper = find_wrapper(source, request) if scanner.peek() == "{" else None
+    try:
+        with scanning(source) as scanner:
+            wrapper = find_wrapper(source, request) if scanner.peek() == "{" else None
+    except DataError:
+        if not (request.bad_rows.skips and _has_an_object_a_line(source)):
+            raise
+        wrapper = None  # it is the first row that is bad
     if wrapper is None:
         if request.part is not None:
             raise no_such_part(source, request)
-        values = partial(_array if _is_one_array(source) else _sequence, source)
+        is_array = _is_one_array(source)
+        values = partial(_array, source) if is_array else partial(_sequence, source, request)
         return table_data("JSON", _table(source, values, request), request)
     if (path := wrapper.choose(request)) is not None:
         table = _table(source, partial(wrapper.rows, path), request, wrapper.names)

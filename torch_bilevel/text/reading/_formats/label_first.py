@@ -72,7 +72,8 @@ def _look_like_labels(words: Counter[str], request: Request) -> bool:
 
 
 def _recognises(source: Source, request: Request) -> bool:
-    if request.text or request.label or request.header or not (request.labelled or request.classes):
+    names_columns = request.text or request.label or request.id or request.header
+    if names_columns or not (request.labelled or request.classes):
         return False
     words = _first_words(source)
     if not _look_like_labels(words, request):

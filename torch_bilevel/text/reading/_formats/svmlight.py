@@ -40,9 +40,25 @@ def _take_labels(tokens: list[str], place: str) -> Written:
     return labels[0] if len(labels) == 1 else tuple(labels)
 
 
-def _rows(source: Source) -> Iterator[Row]:
+def _row(tokens: list[str], place: str) -> Row:
     from torch_bilevel.text.reading._vectors import vector
 
+    labels = _take_labels(tokens, place)
+    if tokens and tokens[0].startswith("qid:"):
+        del tokens[0]
+    joined = " ".join(tokens)
+    try:
+        if tokens and not _PAIRS.fullmatch(f"{joined} "):
+            raise ValueError(joined)
+        return place, vector(joined.replace(":", " ").split(), place), labels
+    except DataError:
+        raise
+    except ValueError:
+        bad = next((token for token in tokens if not _is_pair(token)), joined)
+        raise DataError(f"{place}: expected index:value, not {quote(bad)}") from None
+
+
+def _rows(source: Source, request: Request) -> Iterator[Row]:
     stated, count = None, 0
     for number, line in enumerate(source.lines(), 1):
         tokens = line.partition("#")[0].split()
@@ -52,22 +68,11 @@ def _rows(source: Source) -> Iterator[Row]:
         # Under that line, a row with neither labels nor features is a single space.
         if not tokens and (stated is None or count >= stated or line.rstrip("\r\n") != " "):
             continue
-        place = source.at(number)
-        labels = _take_labels(tokens, place)
-        if tokens and tokens[0].startswith("qid:"):
-            del tokens[0]
-        joined = " ".join(tokens)
-        try:
-            if tokens and not _PAIRS.fullmatch(f"{joined} "):
-                raise ValueError(joined)
-            content = vector(joined.replace(":", " ").split(), place)
-        except DataError:
-            raise
-        except ValueError:
-            bad = next((token for token in tokens if not _is_pair(token)), joined)
-            raise DataError(f"{place}: expected index:value, not {quote(bad)}") from None
         count += 1
-        yield place, content, labels
+        try:
+            yield _row(tokens, source.at(number))
+        except DataError as error:
+            request.bad_rows.add(error)
     if stated not in (None, count):
         warn(f"{source.name}: found {count_of(count, 'row')}, but the first line says {stated:,}")
 
@@ -86,7 +91,7 @@ def _recognises(source: Source, request: Request) -> bool:
 
 
 def _open(source: Source, request: Request) -> Data:
-    data = Data(source.name, "svmlight", partial(_rows, source), holds_text=False)
+    data = Data(source.name, "svmlight", partial(_rows, source, request), holds_text=False)
     return without_columns(request, data)
 
 
