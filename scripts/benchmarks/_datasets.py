@@ -6,6 +6,8 @@
   name: ``label<TAB>text``, no header.
 - ``SINGLE_LABEL`` and ``MULTI_LABEL`` sets are read from ``NAME-train.jsonl.gz`` and
   ``NAME-test.jsonl.gz`` in that folder, with the fields ``text`` and ``label``.
+- ``products`` (the PriceRunner set of Akritidis et al.) is read likewise. It has shops' titles for
+  the 2,000 commonest products, and one more title of each to test on.
 - ``reuters-topics`` is the stories of ``reuters`` that have one label, and so many rare classes.
 - ``topic_counts`` is synthetic, for the tests.
 """
