@@ -51,7 +51,9 @@ class Graph:
                 f"{type(model).__name__} could not be traced on example_inputs: {error}"
             ) from error
         self._sizes = {name: p.numel() for name, p in model.named_parameters()}
-        pairs = torch.cat([torch.zeros(2, 1, dtype=torch.long), *trace.joined], 1).numpy()
+        pairs = torch.cat(
+            [torch.zeros(2, 1, dtype=torch.long, device="cpu"), *trace.joined], 1
+        ).numpy()
         edges = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(trace.size,) * 2)
         count, classes = connected_components(edges, directed=False)
         self._classes = classes

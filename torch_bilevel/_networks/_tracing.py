@@ -50,7 +50,9 @@ class Trace(TorchDispatchMode):
         self.axes: dict[Axis, Tensor] = {}
         self.size = 1
         self.joined: list[Tensor] = []  # pairs of numbers, as two rows
-        self.fixed: list[tuple[Tensor, str]] = [(torch.zeros(1, dtype=torch.long), _FIXED_SIZE)]
+        self.fixed: list[tuple[Tensor, str]] = [
+            (torch.zeros(1, dtype=torch.long, device="cpu"), _FIXED_SIZE)
+        ]
         self.outputs: set[Axis] = set()  # of the layers' weights
         self.readers: set[Axis] = set()  # these need not be zero for a channel to be
         self.multiply_adds: list[Product] = []
@@ -273,7 +275,7 @@ class Trace(TorchDispatchMode):
         if channels and channels.dim == dim:
             return channels.numbers
         self._fix(channels, "they lie along another dimension than an operation takes them")
-        return torch.zeros(1, dtype=torch.long)
+        return torch.zeros(1, dtype=torch.long, device="cpu")
 
     def _join(self, first: Tensor, second: Tensor) -> None:
         self.joined.append(torch.stack(torch.broadcast_tensors(first, second)).flatten(1))

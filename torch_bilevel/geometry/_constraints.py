@@ -174,7 +174,8 @@ def _everywhere(holds: bool | Tensor) -> bool:
 
 def _as_bound(bound: float | Tensor) -> float | Tensor:
     dtype = widest_dtype(bound) if isinstance(bound, Tensor) else torch.float64
-    values = torch.as_tensor(bound, dtype=dtype).detach()
+    device = bound.device if isinstance(bound, Tensor) else "cpu"
+    values = torch.as_tensor(bound, dtype=dtype, device=device).detach()
     return values.clone() if values.ndim else float(values)
 
 

@@ -16,7 +16,8 @@ def finite_tensor(name: str, value: object) -> Tensor:
     """A copy, so that a setting taken from a parameter does not move with it."""
     try:
         exact = None if hasattr(value, "dtype") else torch.float64
-        values = torch.as_tensor(value, dtype=exact).detach()
+        device = value.device if isinstance(value, Tensor) else "cpu"  # whatever the default is
+        values = torch.as_tensor(value, dtype=exact, device=device).detach()
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(
             f"{name} must be a number or one tensor, got {type(value).__name__}; for several "

@@ -216,7 +216,7 @@ class BilevelOptimizer(Optimizer):
             return self._step(closure, outer_closure)
 
     def _step(self, closure: Closure | None, outer_closure: Closure | None) -> Any:
-        if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+        if torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
             raise RuntimeError(
                 f"{self.method_name}'s step() cannot be captured in a CUDA graph: every replay "
                 "would reuse this step's schedules. Capture only the forward and backward passes"

@@ -44,6 +44,7 @@ class Moving(NamedTuple):
     param: Tensor
     state: State
     point: Tensor
+    stretch: float
     is_master: bool
 
 
@@ -79,23 +80,27 @@ def _batches(
     blocks: list[Block], moves: Mapping[Tensor, Move]
 ) -> Iterator[tuple[Block, list[Moving], float]]:
     """Tensors that can step together, with a block that has their schedules, and their stretch."""
+
+    def moving(p: Tensor, state: State) -> Moving:
+        if (move := moves.get(p)) is not None:
+            return Moving(p, state, *move, False)
+        master = master_of(p, state)
+        return Moving(p, state, local(master), 1.0, master is not p)
+
     kinds: dict[Hashable, tuple[Block, list[Moving], float]] = {}
     for block in blocks:
-        group, own, stretch = block.group, [], torch.inf
-        for p, state in zip(block.params, block.states, strict=True):
-            point, longer = moves.get(p) or (local(master_of(p, state)), 1.0)
-            own.append(Moving(p, state, point, point.dtype != p.dtype and p not in moves))
-            stretch = min(stretch, longer)
-        if _is_plain(group) and p not in block.inner and p not in block.outer:
-            continue
-        if not _is_uniform(group):
+        group, p, state = block.group, block.params[0], block.states[0]
+        own = list(map(moving, block.params, block.states))
+        point, stretch = own[0].point, min(each.stretch for each in own)
+        is_plain = _is_plain(group)
+        if not is_plain and not _is_uniform(group):
             yield block, own, stretch
-            continue
-        # The fused kernel walks memory, and takes no account of strides.
-        is_alike = point.stride() == local(state["exp_avg"]).stride()
-        count = None if _is_plain(group) else state["step"]
-        key = id(group), point.device, p.dtype, own[0].is_master, stretch, is_alike, count
-        kinds.setdefault(key, (block, [], stretch))[1].extend(own)
+        elif not is_plain or p in block.inner or p in block.outer:
+            # The fused kernel walks memory, and takes no account of strides.
+            is_alike = point.stride() == local(state["exp_avg"]).stride()
+            count = None if is_plain else state["step"]
+            key = id(group), point.device, p.dtype, own[0].is_master, stretch, is_alike, count
+            kinds.setdefault(key, (block, [], stretch))[1].extend(own)
 
     for block, alike, stretch in kinds.values():
         first, limit = alike[0], torch.inf
@@ -199,8 +204,8 @@ def _gradients(block: Block, batch: list[Moving]) -> list[Tensor]:
 def _like_points(gradients: Gradients, batch: list[Moving]) -> list[Tensor]:
     """A missing gradient counts as zero."""
     found, missing, copies, sources = [], [], [], []
-    for p, _, point, _ in batch:
-        own = local(gradients[p]) if p in gradients else None
+    for p, _, point, *_ in batch:
+        own = None if (whole := gradients.get(p)) is None else local(whole)
         if own is not None and own.dtype == point.dtype and own.stride() == point.stride():
             found.append(own)
             continue

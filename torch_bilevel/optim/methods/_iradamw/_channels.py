@@ -16,6 +16,7 @@ from torch.nn.functional import embedding_bag, pad
 
 from torch_bilevel._networks import Floats
 from torch_bilevel.geometry import MirrorMap
+from torch_bilevel.optim.core import is_large_on_cpu
 from torch_bilevel.optim.methods._iradamw._flat import Flat, upload, vector_of
 from torch_bilevel.optim.methods._iradamw._shards import own_slices
 from torch_bilevel.optim.methods._iradamw._shrinkage import factors, lowered
@@ -102,7 +103,8 @@ class Channels(Target[Fading]):
     def shrink(self, threshold: Fading) -> None:
         ramps, table = threshold
         for flat in self.flats:
-            flat.write(self._scaled(flat, flat.dense.clone(), table).add_(0))  # no negative zeros
+            x = self._scaled(flat, flat.dense.clone(), table)
+            flat.write(x if flat.kernels else x.add_(0))  # which leaves no negative zeros
         if 1 in ramps:  # a channel that came back now would find the others grown around it
             is_fading = vector_of([each < 1 for each in ramps], torch.bool, table.device)
             for flat in self.flats:
@@ -211,7 +213,9 @@ class Channels(Target[Fading]):
     # The maps.
 
     def kind(self, weight: Weight) -> Hashable:
-        return self._cell(weight), len(self._axes[weight]), weight.group["eps"]
+        # On a CPU, a large tensor is quicker by itself, while it is in the cache.
+        alone = weight if is_large_on_cpu(weight.dense) else None
+        return alone, self._cell(weight), len(self._axes[weight]), weight.group["eps"]
 
     def _enter(self, weight: Weight, dim: int, indices: Tensor, row: int) -> None:
         none = math.prod(self._shape)

@@ -4,13 +4,11 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torch_bilevel.optim.methods._iradamw._flat import TILE, vector_of
 from torch_bilevel.optim.methods._iradamw._magnitudes import Scores
 from torch_bilevel.optim.methods._iradamw._selection import Selection, by_bisection
-from torch_bilevel.optim.methods._iradamw._weights import MASKED, Recalled, Target, Weight
+from torch_bilevel.optim.methods._iradamw._weights import Recalled, Target, Weight
 
 # Padding rows and the like leave an unpruned model denser than this.
 _PRUNED_DENSITY = 0.9
@@ -43,7 +41,8 @@ class Entries(Target[Ranking | None]):
         density = 1 - self.share(step)
         if round(density * self.size) >= self.size:
             return None
-        scores = Scores(self.flats, self._scales(), self.shards)
+        powers = [float(w.group["norm_power"]) for members in self.members for w in members]
+        scores = Scores(self.flats, self.shards, powers, self._selection.stride)
         thresholds = self._selection.by_sample(scores, density, may_wait or scores.scales.is_cpu)
         return Ranking(scores, by_bisection(scores, density) if thresholds is None else thresholds)
 
@@ -62,16 +61,3 @@ class Entries(Target[Ranking | None]):
     @cached_property
     def _selection(self) -> Selection:
         return Selection(self.flats, self.shards)
-
-    def _scales(self) -> Tensor:
-        """What each tensor's ``|θ|`` is multiplied by to give its scores."""
-        squares = []
-        for flat in self.flats:
-            tiles = torch.linalg.vector_norm(flat.dense.view(-1, TILE), dim=1)
-            parts = tiles.where(tiles < MASKED, 0).split([n // TILE for n in flat.slots])
-            own = torch.stack(torch._foreach_norm(parts)).square_().to(self.shards.device)
-            squares.append(own if self.shards.counts(flat.params[0]) else own.zero_())
-        total = self.shards.sum(torch.cat(squares) if len(squares) > 1 else squares[0])
-        powers = [-float(w.group["norm_power"]) / 2 for members in self.members for w in members]
-        total.masked_fill_(total == 0, 1)
-        return total.pow_(vector_of(powers, total.dtype, total.device))

@@ -10,6 +10,7 @@ from importlib import import_module
 from itertools import accumulate, count
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -99,6 +100,16 @@ class Flat:
 
     def write(self, x: Tensor, zeros: Tensor | None = None) -> None:
         """Put a vector into the parameters. A mask of its zeros saves a pass."""
+        if self.kernels:  # at a threshold of zero the shrinkage is a copy
+            parts, zero, none = (
+                list(map(_array, self.split(x))),
+                np.float32(0),
+                np.zeros(0, np.int64),
+            )
+            self.write_by_kernel(
+                lambda n, _, to: self.kernels.shrink(parts[n], to, zero, zero, none)
+            )
+            return
         x, zeros = x.view(-1), (x == 0 if zeros is None else zeros).view(-1)
         before = self.gather(self.params) == 0 if self._zeros is None else self._zeros
         self.flips, self._zeros = count_by_cell(before.logical_xor_(zeros), TILE // 2).sum(), zeros

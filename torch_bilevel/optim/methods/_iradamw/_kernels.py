@@ -24,6 +24,23 @@ _STRETCH, _RUNS = 4096, 512
 _fused = partial(jit, fastmath={"contract"})
 
 
+@partial(jit, fastmath={"contract", "reassoc"})
+def survey(tiles: Any, stride: int) -> Any:
+    """Each tile's norm, and the magnitudes at a stride, taken while the tile is in the cache."""
+    count, width = tiles.shape
+    norms, sample = np.empty(count, np.float32), np.empty(-(-tiles.size // stride), np.float32)
+    taken = 0
+    for row in range(count):
+        square = _ZERO
+        for j in range(width):
+            square += tiles[row, j] * tiles[row, j]
+        norms[row] = np.sqrt(square)
+        while taken * stride < (row + 1) * width:
+            sample[taken] = abs(tiles[row, taken * stride - row * width])
+            taken += 1
+    return norms, sample
+
+
 @jit
 def count_above(dense: Any, starts: Any, bars: Any) -> Any:
     counts = np.zeros(len(bars), np.int64)

@@ -1,4 +1,4 @@
-"""The passes over all of θ that a share of zeros needs: count, pick out a few, and shrink.
+"""The passes over all of θ that a share of zeros needs: survey, count, pick out a few, and shrink.
 
 ``Magnitudes`` does them with torch's operations, on any device and without waiting for it.
 ``CompiledMagnitudes`` is its equal for a large vector on the CPU. ``Scores`` joins the vectors of
@@ -12,9 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bilevel.optim.methods._iradamw._flat import TILE, Flat, count_by_cell
+from torch_bilevel.optim.methods._iradamw._flat import TILE, Flat, count_by_cell, vector_of
 from torch_bilevel.optim.methods._iradamw._shards import Shards
 from torch_bilevel.optim.methods._iradamw._shrinkage import factors, lowered
+from torch_bilevel.optim.methods._iradamw._weights import MASKED
 
 # Entries are looked for in cells of this many.
 CELL = 32
@@ -26,8 +27,9 @@ class Magnitudes:
     def __init__(self, flat: Flat) -> None:
         self.flat, self._sizes = flat, flat.dense.abs().view(-1, TILE)
 
-    def sample(self, stride: int) -> Tensor:
-        return self._sizes.view(-1)[::stride]
+    def survey(self, stride: int) -> tuple[Tensor, Tensor]:
+        """Each tile's norm, and a sample of the magnitudes."""
+        return torch.linalg.vector_norm(self._sizes, dim=1), self._sizes.view(-1)[::stride]
 
     def count_above(self, bars: Tensor) -> Tensor:
         """Each tensor's entries above its bar. The others are marked to go."""
@@ -83,8 +85,9 @@ class CompiledMagnitudes:
         self.flat, self._kernels = flat, flat.kernels
         self._dense, self._starts = flat.dense.numpy(), np.array(flat.starts)
 
-    def sample(self, stride: int) -> Tensor:
-        return self.flat.dense[::stride].abs()
+    def survey(self, stride: int) -> tuple[Tensor, Tensor]:
+        norms, sample = self._kernels.survey(self._dense.reshape(-1, TILE), stride)
+        return torch.from_numpy(norms), torch.from_numpy(sample)
 
     def count_above(self, bars: Tensor) -> Tensor:
         self._bars, self._spared = _single(bars), np.zeros(0, np.int64)
@@ -110,25 +113,39 @@ class CompiledMagnitudes:
         self.flat.write_by_kernel(write)
 
 
+def _squared_norms(flat: Flat, tiles: Tensor) -> Tensor:
+    """Each tensor's, from the norms of its tiles, but for those that hold a masked entry."""
+    parts = tiles.where(tiles < MASKED, 0).split([size // TILE for size in flat.slots])
+    return torch.stack(torch._foreach_norm(parts)).square_()
+
+
 def _single(numbers: Tensor) -> Any:
     return numbers.cpu().float().numpy()
 
 
 class Scores:
-    """``|θ| · scale`` over all vectors and ranks. It numbers the tensors in their order."""
+    """``|θ| · scale`` over all vectors and ranks. It numbers the tensors in their vectors' order.
 
-    def __init__(self, flats: Sequence[Flat], scales: Tensor, shards: Shards) -> None:
-        self.flats, self.scales, self.shards = flats, scales, shards
+    Attributes:
+        scales: For each tensor, one over a power of its norm.
+        sample: Magnitudes at a stride through each vector, with a row for each rank.
+    """
+
+    def __init__(
+        self, flats: Sequence[Flat], shards: Shards, norm_powers: Sequence[float], stride: int
+    ) -> None:
+        self.flats, self.shards = flats, shards
         self.refresh()
+        norms, samples = zip(*(part.survey(stride) for part in self._parts), strict=True)
+        self.sample = shards.gather(self._joined(samples))
+        squares = shards.sum(self._joined(list(map(_squared_norms, flats, norms))))
+        powers = vector_of([-power / 2 for power in norm_powers], squares.dtype, squares.device)
+        self.scales = squares.masked_fill_(squares == 0, 1).pow_(powers)
 
     def refresh(self) -> None:
         """Read θ again."""
         self._parts = []
         self._parts = [(CompiledMagnitudes if f.kernels else Magnitudes)(f) for f in self.flats]
-
-    def sample(self, stride: int) -> Tensor:
-        """Magnitudes at a stride through each vector, with a row for each rank."""
-        return self.shards.gather(self._joined([part.sample(stride) for part in self._parts]))
 
     def count_above(self, bars: Tensor) -> Tensor:
         counts = [part.count_above(own) for part, own in self._each(bars)]
@@ -151,7 +168,7 @@ class Scores:
     def shrink(self, thresholds: Tensor) -> None:
         for part, own in self._each(thresholds):
             part.shrink(lowered(own.to(part.flat.dense.dtype)))
-        self._parts = []
+        del self._parts, self.sample  # which may be a view of them
 
     def _each(self, *vectors: Tensor) -> Iterator[Any]:
         lengths = [len(flat.params) for flat in self.flats]

@@ -24,12 +24,17 @@ from torch_bilevel.optim.methods._iradamw._shards import Shards
 
 # No tensor's share of non-zeros falls below this fraction of the overall share.
 _FLOOR = 0.02
-_SAMPLE = 2**17
+# The sample has this many entries. A smaller model gives one in so many, and a tiny one all.
+_SAMPLE, _SHORT_STRIDE, _TINY = 2**17, 23, 2**13
+# So many ranks give a sample of that size each, and more share them out.
+_MOST_SAMPLERS = 8
 # A stride with one of these factors would keep meeting the same columns or kernel positions.
 _COMMON_FACTORS = 2 * 3 * 5 * 7
 # The buffer has a slot for one cell in so many. The bracket is meant to fill two thirds of it,
 # which is some six standard errors of the corrected guess to either side, at any size.
-_CELLS_A_SLOT, _LEAST_SLOTS, _FILL = 16, 6000, 2 / 3
+_CELLS_A_SLOT, _FILL = 16, 2 / 3
+# At the short stride that is too few, so there is a slot for each cell, within these limits.
+_FEW_SLOTS = 1000, 6000
 # A tie's winners come out all but zero. That is let be for the few that millions of floats have.
 _HARMLESS_TIES, _HARMLESS_SHARE = 4, 1e-5
 # Otherwise the losers' θ is multiplied by this, which settles the tie for good.
@@ -44,16 +49,21 @@ class Selection:
         self._device, self._ranks = shards.device, shards.size
         self._sizes = _sizes(flats)
         length = sum(len(flat.dense) for flat in flats)
-        self._slots = min(length, max(_LEAST_SLOTS, length // (CELL * _CELLS_A_SLOT)))
-        self._stride = length * self._ranks // _SAMPLE + 1
-        while math.gcd(self._stride, _COMMON_FACTORS) > 1:
-            self._stride += 1
-        sampled = np.concatenate([np.diff(-(-np.array(f.starts) // self._stride)) for f in flats])
+        self._slots = max(
+            int(np.clip(length // CELL, *_FEW_SLOTS)), length // CELL // _CELLS_A_SLOT
+        )
+        total, samplers = length * self._ranks, min(self._ranks, _MOST_SAMPLERS)
+        self.stride = max(min(total // _TINY + 1, _SHORT_STRIDE), total // (_SAMPLE * samplers))
+        while math.gcd(self.stride, _COMMON_FACTORS) > 1:
+            self.stride += 1
+        sampled = np.concatenate([np.diff(-(-np.array(f.starts) // self.stride)) for f in flats])
         self._sampled = self._ranks * sampled
         self._owners = upload(
             np.repeat(np.arange(len(sampled)), sampled), torch.int64, self._device
         )
-        reach = math.ceil(_FILL / 2 * self._slots * self._ranks / self._stride)
+        # The error falls with this power of the sample, which leaves room if shards are unalike.
+        width = _FILL * self._slots * self._ranks / samplers**0.75
+        reach = math.ceil(width / 2 / self.stride)
         self._sides = upload([-reach, reach], torch.int64, self._device)
         self._ends = upload([[0], [math.inf]], dtype, self._device).unbind()
         # A bound is moved outwards by a few roundings, so that it never parts equal scores.
@@ -64,10 +74,10 @@ class Selection:
     def by_sample(self, scores: Scores, density: float, may_wait: bool) -> Tensor | None:
         """Each tensor's threshold, with its entries marked. None if that is known to be amiss."""
         self._plan_caps(density)
-        keep, scales, stride = round(density * int(self._sizes.sum())), scores.scales, self._stride
+        keep, scales, stride = round(density * int(self._sizes.sum())), scores.scales, self.stride
 
         # The first guess.
-        sample = scores.sample(stride)
+        sample = scores.sample
         ranked = _sorted(sample * scales.index_select(0, self._owners))
         ranked = torch.cat([self._ends[0], ranked, self._ends[1]])
         guess = ranked[max(len(ranked) - 2 - keep // stride, 0)] * self._outwards[1]
@@ -109,7 +119,7 @@ class Selection:
         """Work out on the host which of its samples is each tensor's cap, and when it is wanted."""
         if density == self._density:
             return
-        floors, stride = _floors(self._sizes, density), self._stride
+        floors, stride = _floors(self._sizes, density), self.stride
         above, limits = floors, self._sizes + 1
         if stride > 1:
             # A cap that is drawn from a sample leaves three standard errors more than the floor.

@@ -16,7 +16,7 @@ from torch_bilevel.optim.core import Group
 
 
 def _nothing() -> Tensor:
-    return torch.empty(0, dtype=torch.float64)
+    return torch.empty(0, dtype=torch.float64, device="cpu")
 
 
 @dataclass
