@@ -2,6 +2,8 @@
 
 import argparse
 import itertools
+import time
+import warnings
 from functools import partial
 
 import numpy as np
@@ -9,7 +11,6 @@ import torch
 from scipy import sparse
 from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits as logistic
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader, Dataset
 
 import torch_bilevel as tb
@@ -22,75 +23,75 @@ def age(opt):
         state.update({key: 1000 for key in ("weight_sum", "count") if key in state})
 
 
-def resnet_steps(repeats):
-    """`step()` alone, on ResNet-18's 11.7 million parameters."""
+ENDED = {"total_steps": 1}
+STEPPERS = {
+    "AdamW(fused=True)": partial(torch.optim.AdamW, fused=True),
+    "AdamW(foreach=True)": partial(torch.optim.AdamW, foreach=True),
+    "IRAdamW": tb.IRAdamW,
+    "sparsity=0.9": partial(tb.IRAdamW, sparsity=0.9, **ENDED),
+    "sparsity=0.9, as the ramp starts": partial(tb.IRAdamW, sparsity=0.9, total_steps=500),
+    'pattern="2:4"': partial(tb.IRAdamW, pattern="2:4", **ENDED),
+    'pattern="channels"': partial(tb.IRAdamW, pattern="channels", sparsity=0.5, **ENDED),
+    "AutoIR": partial(tb.AutoIR, regularizer=tb.ElasticNet()),
+    **{
+        method.__name__: partial(method, lr=1e-3, regularizer=tb.ElasticNet(), outer_weight=1e-3)
+        for method in (tb.IRSMD, tb.IRDA, tb.ACSA)
+    },
+}
+
+
+def perceptron(*widths):
+    return nn.Sequential(*(nn.Linear(*pair) for pair in itertools.pairwise(widths)))
+
+
+def stepper(name, model, device):
+    """A call that takes one step with fixed gradients, and returns once the device has done it."""
+    params = list(model.to(device).parameters())
+    for p in params:
+        p.grad = 1e-3 * torch.randn_like(p)
+    opt = STEPPERS[name](params)
+    opt.step()
+    age(opt)
+
+    def step():
+        opt.step()
+        if device != "cpu":
+            torch.get_device_module(device).synchronize()
+
+    return step
+
+
+def timed(contenders, args):
+    """On the CPU, seconds on one thread, which other processes cannot add to."""
+    clock = time.process_time if args.device == "cpu" else time.perf_counter
+    return median_times(contenders, 3 * args.repeats, clock=clock)
+
+
+def steps(args):
+    """`step()` alone, on ResNet-18's 11.7 million parameters and on a perceptron's 109,000."""
     from torchvision.models import resnet18
 
-    builders = {
-        f"Adam({kind}=True)": partial(torch.optim.Adam, **{kind: True})
-        for kind in ("foreach", "fused")
-    }
-    for method in (tb.IRSMD, tb.IRDA, tb.ACSA):
-        builders[method.__name__] = partial(method, regularizer=tb.ElasticNet(), outer_weight=1e-3)
-    optimizers = {}
-    for name, build in builders.items():
-        params = list(resnet18().parameters())
-        for p in params:
-            p.grad = 1e-3 * torch.randn_like(p)
-        optimizers[name] = opt = build(params, lr=1e-3)
-        opt.step()
-        age(opt)
-    times = median_times({name: opt.step for name, opt in optimizers.items()}, 5 * repeats)
+    rows = {name: [name] for name in STEPPERS}
+    for build in (resnet18, partial(perceptron, 784, 128, 64, 10)):
+        times = timed({name: stepper(name, build(), args.device) for name in STEPPERS}, args)
+        fused, foreach, *_ = times.values()
+        for name, t in times.items():
+            rows[name] += [f"{1e3 * t:.2f}", f"{t / fused:.2f}", f"{t / foreach:.2f}"]
+    ratios = ["× fused", "× foreach"]
+    return markdown_table(["", "ResNet-18, ms", *ratios, "Perceptron, ms", *ratios], rows.values())
+
+
+def growth(args):
+    """The cost of ten times as many layers, each of 64 × 64."""
     rows = []
-    for name, opt in optimizers.items():
-        p = opt.param_groups[0]["params"][0]
-        held = [*opt.state[p].values(), *getattr(opt.state[p], "unlisted", {}).values()]
-        buffers = sum(torch.is_tensor(v) and v.shape == p.shape for v in held)
-        ratio = times[name] / times["Adam(foreach=True)"]
-        rows.append([name, f"{1e3 * times[name]:.1f}", f"{ratio:.2f}", buffers])
-    return markdown_table(["ResNet-18 step", "ms", "× Adam", "Buffers"], rows)
+    for name in ("AdamW(foreach=True)", "sparsity=0.9", 'pattern="2:4"', 'pattern="channels"'):
+        few, many = (stepper(name, perceptron(*[64] * (1 + n)), args.device) for n in (40, 400))
+        times = timed({"few": few, "many": many}, args)
+        rows.append([name, f"{times['many'] / times['few']:.1f}"])
+    return markdown_table(["", "400 layers ÷ 40"], rows)
 
 
-class Counter(TorchDispatchMode):
-    """Counts operations, and reads of the meta device, which it answers with a finite number."""
-
-    operations = syncs = 0
-
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        self.operations += 1
-        if op is torch.ops.aten._local_scalar_dense.default and args[0].is_meta:
-            self.syncs += 1
-            return False if args[0].dtype == torch.bool else 1
-        return op(*args, **(kwargs or {}))
-
-
-def dispatches(repeats):
-    """What one step on 20 tensors asks of a device. The meta device stands in for it."""
-
-    def count(build):
-        model = nn.Sequential(*(nn.Linear(32, 32) for _ in range(10))).to("meta")
-        for p in model.parameters():
-            p.grad = torch.ones_like(p)
-        opt = build(model.parameters())
-        for _ in range(3):
-            with Counter() as counter:
-                opt.step()
-            age(opt)
-        return [counter.operations, counter.syncs]
-
-    rows = [["Adam(foreach=True)", *count(partial(torch.optim.Adam, foreach=True)), "", ""]]
-    for method, regularizer in (
-        *((method, tb.ElasticNet()) for method in (tb.IRDA, tb.IRSMD, tb.ACSA)),
-        (tb.IRDA, tb.GroupL1()),
-    ):
-        build = partial(method, regularizer=regularizer)
-        name = f"{method.__name__}, {type(regularizer).__name__}"
-        rows.append([name, *count(build), *count(partial(build, check_finite=False))])
-    header = ["One step", "Operations", "Syncs", "Operations, check_finite=False", "Syncs"]
-    return markdown_table(header, rows)
-
-
-def two_closure_steps(repeats, steps=500):
+def two_closure_steps(args, steps=500):
     """A whole iteration on 100 parameters, where overhead is everything."""
     a, b = torch.randn(20, 100) / 10, torch.randn(20)
 
@@ -117,7 +118,7 @@ def two_closure_steps(repeats, steps=500):
         return summed_loss if method is torch.optim.SGD else two_closures
 
     methods = (torch.optim.SGD, tb.IRSMD, tb.IRDA, tb.ACSA)
-    times = median_times({method.__name__: loop(method) for method in methods}, 3 * repeats)
+    times = timed({method.__name__: loop(method) for method in methods}, args)
     rows = [
         [name, f"{1e6 * t / steps:.0f}", f"{t / times['SGD']:.2f}"] for name, t in times.items()
     ]
@@ -189,13 +190,14 @@ def train(loader, opt, loss, steps):
         opt.step()
 
 
-def sparse_loops(repeats, steps=100):
+def sparse_loops(args, steps=100):
     """A `DataLoader` loop over batches of 64 documents."""
     rows = []
     for power in (12, 17, 22):
         x, y = documents(2**power)
         loops = {"lazy": lazy_loop(x, y), "bag": bag_loop(x, y), "dense": bag_loop(x, y, 1e-6)}
-        times = median_times({name: partial(run, steps) for name, run in loops.items()}, repeats)
+        runs = {name: partial(run, steps) for name, run in loops.items()}
+        times = median_times(runs, args.repeats, clock=time.process_time)
         lazy, bag, dense = (1e6 * t / steps for t in times.values())
         rows.append([f"2^{power}", *(f"{t:.0f}" for t in (lazy, bag, dense))])
         rows[-1] += [f"{lazy / bag:.2f}", f"{dense / lazy:.1f}"]
@@ -204,20 +206,21 @@ def sparse_loops(repeats, steps=100):
 
 
 def main(argv=None):
-    parts = {
-        "resnet": resnet_steps,
-        "closures": two_closure_steps,
-        "sparse": sparse_loops,
-        "dispatches": dispatches,
-    }
+    anywhere = {"steps": steps, "growth": growth}
+    parts = anywhere | {"closures": two_closure_steps, "sparse": sparse_loops}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--device", choices=["cpu", "cuda", "mps"], default="cpu")
     args = parser.parse_args(argv)
+    torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "IRAdamW leaves")
     print(environment("torch"), end="\n\n")
-    for name in [args.only] if args.only else parts:
+    if args.device == "cuda":
+        print(torch.cuda.get_device_name(), end="\n\n")
+    for name in [args.only] if args.only else parts if args.device == "cpu" else anywhere:
         torch.manual_seed(0)
-        print(parts[name](args.repeats), end="\n\n")
+        print(parts[name](args), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import torch
 
 from scripts.benchmarks._common import environment
 
-from . import _accuracy, _papers, _raw_units, _speed
+from . import _accuracy, _papers, _raw_units
 
 PARTS = {
     "real": _raw_units.real,
@@ -19,7 +19,6 @@ PARTS = {
     "released": _accuracy.released,
     "table2": _papers.table_2,
     "r8": _papers.r8,
-    "speed": _speed.beside_adam,
 }
 
 

@@ -13,7 +13,7 @@ from statistics import mean
 
 import torch_bilevel as tb
 from scripts.benchmarks._common import environment, markdown_table
-from scripts.benchmarks.sparse_networks import baselines, smaller, speed
+from scripts.benchmarks.sparse_networks import baselines, smaller
 from scripts.benchmarks.sparse_networks.baselines import adamw
 from scripts.benchmarks.sparse_networks.tasks import TASKS, accuracy, train
 
@@ -147,7 +147,7 @@ def pretrained(args):
 
 def main(argv=None):
     parts = [rates, shares, patterns, channels, heads, pretrained]
-    parts = {part.__name__: part for part in parts} | {"speed": lambda _: speed.tables()}
+    parts = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--fashion", type=Path, help="Fashion-MNIST's .gz files; or they download")

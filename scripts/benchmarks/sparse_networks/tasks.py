@@ -67,15 +67,6 @@ def convnet():
     return nn.Sequential(*stages, nn.Flatten(), nn.Linear(64 * 4 * 4, 10))
 
 
-def resnet():
-    """torchvision's ResNet with one block a stage, for grey images."""
-    from torchvision.models.resnet import BasicBlock, ResNet
-
-    model = ResNet(BasicBlock, [1, 1, 1, 1], num_classes=10)
-    model.conv1 = nn.Conv2d(1, 64, 7, 2, padding=3, bias=False)
-    return model
-
-
 class Transformer(nn.Module):
     def __init__(self, width=64, depth=2):
         super().__init__()
