@@ -22,6 +22,7 @@ CONTENDERS = {
     'pattern="channels"': partial(tb.IRAdamW, pattern="channels", sparsity=0.5, **RUN),
     "keep_zeros=True": partial(tb.IRAdamW, keep_zeros=True),
     "regularizer=L1()": partial(tb.IRAdamW, regularizer=tb.L1()),
+    "max_loss, with L1()": partial(tb.IRAdamW, regularizer=tb.L1(), max_loss=2.0, total_steps=40),
     **{
         method.__name__: partial(method, regularizer=tb.ElasticNet())
         for method in (tb.AutoIR, tb.IRDA, tb.IRSMD, tb.ACSA)

@@ -41,7 +41,8 @@ def test_the_simulated_device_counts_and_refuses_as_a_real_one_would():
 @pytest.mark.parametrize("name", OURS)
 def test_a_steps_work_does_not_grow_with_the_tensors(name, dtype):
     few, many = (count(name, perceptron(layers), dtype)[0] for layers in (4, 20))
-    assert many.operations == few.operations <= 150
+    assert many.operations == few.operations
+    assert many.operations <= 150 or "max_loss" in name  # whose controller adds its own
     assert many.waits == few.waits <= 3
     assert count(name, perceptron(4), dtype, check_finite=False)[0].waits == 0
 

@@ -141,7 +141,7 @@ def test_one_entry_set_through_data_is_noticed(path, dtype):
 
 
 @pytest.mark.parametrize("rows", [20, 4000])
-@pytest.mark.parametrize("mask", [torch.finfo(torch.float32).min, -1e9])
+@pytest.mark.parametrize("mask", [torch.finfo(torch.float32).min, -1e9, -torch.inf])
 @pytest.mark.parametrize("target", [{"sparsity": 0.5}, {"pattern": "2:4"}], ids=str)
 def test_a_huge_masked_entry_stays_and_costs_its_table_nothing(target, mask, rows):
     torch.manual_seed(0)
@@ -151,6 +151,20 @@ def test_a_huge_masked_entry_stays_and_costs_its_table_nothing(target, mask, row
     for _ in range(4):
         step_on_noise(opt, params)
     assert table[0, 1] == mask
-    assert table.isfinite().all()
+    assert table.view(-1)[2:].isfinite().all()
     assert zeros(params) == size(params) / 2
     assert 0.4 < zeros([table]) / table.numel() < 0.6
+
+
+@pytest.mark.parametrize("dtypes", [(torch.bfloat16, torch.float32), (torch.float32, torch.half)])
+@pytest.mark.filterwarnings("error")
+def test_a_model_may_be_cast_in_mid_run(path, dtypes):
+    params = layers(dtypes[0])
+    opt = tb.IRAdamW(params, 1e-9, sparsity=0.5, total_steps=1)
+    step_on_noise(opt, params)
+    for p in params:
+        p.grad, p.data = None, p.data.to(dtypes[1])
+    cast = copies(params)
+    step_on_noise(opt, params)
+    assert zeros(params) == size(params) / 2
+    assert all((p - was).norm() < 0.01 * was.norm() for p, was in zip(params, cast, strict=True))

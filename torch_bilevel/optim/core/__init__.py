@@ -62,6 +62,8 @@ from torch_bilevel.optim.core._options import require_non_negative as require_no
 from torch_bilevel.optim.core._options import require_positive as require_positive
 from torch_bilevel.optim.core._watch import exact_checksum as exact_checksum
 from torch_bilevel.optim.core._watch import is_as_written as is_as_written
+from torch_bilevel.optim.core._watch import outside as outside
 from torch_bilevel.optim.core._watch import same_bytes as same_bytes
+from torch_bilevel.optim.core._watch import signature as signature
 from torch_bilevel.optim.core._watch import take_in as take_in
 from torch_bilevel.optim.core._watch import write_around_edits as write_around_edits

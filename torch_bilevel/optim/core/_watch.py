@@ -340,6 +340,25 @@ def exact_checksum(tensors: Iterable[Tensor]) -> int:
     return total
 
 
+def signature(vector: Tensor) -> Tensor:
+    """A checksum that stays on the device, for a vector whose length is a multiple of 256.
+
+    It is sums of bit patterns. Those in one sum lie far apart, so a reordering changes it too.
+    """
+    return vector.view(torch.int64).view(64 if len(vector) > 2**14 else 1, -1).sum(0)
+
+
+def outside(weights: Tensor, least: Tensor, most: Tensor, largest: Tensor | float) -> Tensor:
+    """The edited entries, where what was written is known only to lie between two tensors.
+
+    ``least`` is the one nearer zero, and ``largest`` is the size that a rounding is measured by.
+    """
+    slack = _ROUNDINGS * torch.finfo(torch.float32).eps * largest
+    low, high = least.minimum(most) - slack, least.maximum(most) + slack
+    is_zeroed = (weights == 0) & (least.to(weights.dtype) != 0)
+    return (weights < low.to(weights.dtype)) | (weights > high.to(weights.dtype)) | is_zeroed
+
+
 def is_as_written(weights: Tensor, written: Tensor, rows: Tensor) -> bool:
     """Whether some rows of a deferred weight are exactly what was last written to them."""
     return written.device == weights.device and torch.equal(

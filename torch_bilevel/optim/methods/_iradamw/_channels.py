@@ -104,7 +104,7 @@ class Channels(Target[Fading]):
         ramps, table = threshold
         for flat in self.flats:
             x = self._scaled(flat, flat.dense.clone(), table)
-            flat.write(x if flat.kernels else x.add_(0))  # which leaves no negative zeros
+            flat.write(x if flat.kernels else x.add_(0))  # adding turns −0 into 0
         if 1 in ramps:  # a channel that came back now would find the others grown around it
             is_fading = vector_of([each < 1 for each in ramps], torch.bool, table.device)
             for flat in self.flats:

@@ -10,27 +10,24 @@ from importlib import import_module
 from itertools import accumulate, count
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_bilevel.geometry import MirrorMap
-from torch_bilevel.optim.core import is_large_on_cpu, is_plain, local
+from torch_bilevel.optim.core import is_large_on_cpu, is_plain, local, signature
 from torch_bilevel.optim.methods._iradamw._shards import largest_part
 from torch_bilevel.optim.methods._iradamw._shrinkage import power_of
 
 # A vector is cut into tiles of this many entries. Where each tensor is padded to whole tiles, a
 # number for each tensor becomes a column, which broadcasts.
 TILE = 256
-# A signature has a number for so many 64-bit words.
-_WORDS = 64
 
 
 class Flat:
     """This rank's part of some parameters of one device, dtype and mirror map.
 
     Attributes:
-        dense: Their θ, with zeros for padding, of which the last entry is one.
+        dense: Their θ, with zeros for padding, which always takes the last entry.
         parts: Each one's view of it.
         slots: The entries that each takes, with its padding.
         flips: How many entries left zero or came to it in the last write.
@@ -100,15 +97,9 @@ class Flat:
 
     def write(self, x: Tensor, zeros: Tensor | None = None) -> None:
         """Put a vector into the parameters. A mask of its zeros saves a pass."""
-        if self.kernels:  # at a threshold of zero the shrinkage is a copy
-            parts, zero, none = (
-                list(map(_array, self.split(x))),
-                np.float32(0),
-                np.zeros(0, np.int64),
-            )
-            self.write_by_kernel(
-                lambda n, _, to: self.kernels.shrink(parts[n], to, zero, zero, none)
-            )
+        if self.kernels:
+            parts = list(map(_array, self.split(x)))
+            self.write_by_kernel(lambda number, _, to: self.kernels.copy(parts[number], to))
             return
         x, zeros = x.view(-1), (x == 0 if zeros is None else zeros).view(-1)
         before = self.gather(self.params) == 0 if self._zeros is None else self._zeros
@@ -133,7 +124,7 @@ class Flat:
     def _scatter(self, x: Tensor) -> None:
         torch._foreach_copy_([local(p) for p in self.params], self.split(x))
         is_same = x.dtype == self.params[0].dtype and not self._is_direct()
-        self._signature = _signature(x) if is_same else None
+        self._signature = signature(x) if is_same else None
 
     def _is_direct(self) -> bool:
         """Whether the kernels can work on the parameters' own memory."""
@@ -154,13 +145,15 @@ class Flat:
         self._signature = self._zeros = None
 
     def is_known(self) -> bool:
-        """Whether there is a signature, and no edit that autograd's counters show."""
-        versions = sum(p._version for p in self.params)
-        return self._signature is not None and self._versions == versions
+        return self._signature is not None
+
+    def is_touched(self) -> bool:
+        """Whether autograd's counters show a write, as they do unless it went through ``.data``."""
+        return self._versions != sum(p._version for p in self.params)
 
     def is_edited(self, x: Tensor | None = None) -> Tensor | bool:
         """A flag, left on the device. ``x`` is the parameters, if they have been gathered."""
-        now, before = self._sign() if x is None else _signature(x), self._signature
+        now, before = self._sign() if x is None else signature(x), self._signature
         if isinstance(now, Tensor) and isinstance(before, Tensor):
             return (now != before).any()
         return type(now) is not type(before) or now != before
@@ -168,12 +161,7 @@ class Flat:
     def _sign(self) -> Tensor | list[int]:
         if self._is_direct():
             return [self.kernels.checksum(_array(p)) for p in self.params]
-        return _signature(self.gather(self.params))
-
-
-def _signature(x: Tensor) -> Tensor:
-    """Sums of bit patterns. Those in one sum lie far apart, so a reordering changes it too."""
-    return x.view(torch.int64).view(_WORDS if len(x) > _WORDS * TILE else 1, -1).sum(0)
+        return signature(self.gather(self.params))
 
 
 @cache

@@ -122,6 +122,12 @@ def shrink(dense: Any, x: Any, threshold: Any, bar: Any, spared: Any) -> Any:
     return np.int64(flips) + 2 * before.sum() - len(spared), total
 
 
+@jit
+def copy(source: Any, x: Any) -> Any:
+    """At a threshold of zero the shrinkage is a copy, which leaves no negative zeros."""
+    return shrink(source, x, _ZERO, _ZERO, np.zeros(0, np.int64))
+
+
 @_fused
 def shrink_runs(dense: Any, x: Any, n: int, m: int, inner: int, ramp: Any) -> Any:
     """Write runs of ``m`` entries that are ``inner`` apart. Returns the flips and the checksum."""

@@ -135,17 +135,19 @@ class Scores:
         self, flats: Sequence[Flat], shards: Shards, norm_powers: Sequence[float], stride: int
     ) -> None:
         self.flats, self.shards = flats, shards
-        self.refresh()
+        self.read()
         norms, samples = zip(*(part.survey(stride) for part in self._parts), strict=True)
-        self.sample = shards.gather(self._joined(samples))
+        self.sample: Tensor = shards.gather(self._joined(samples))
         squares = shards.sum(self._joined(list(map(_squared_norms, flats, norms))))
         powers = vector_of([-power / 2 for power in norm_powers], squares.dtype, squares.device)
         self.scales = squares.masked_fill_(squares == 0, 1).pow_(powers)
 
-    def refresh(self) -> None:
-        """Read θ again."""
-        self._parts = []
+    def read(self) -> None:
         self._parts = [(CompiledMagnitudes if f.kernels else Magnitudes)(f) for f in self.flats]
+
+    def release(self) -> None:
+        """Free the magnitudes, of which the sample may be a view."""
+        self._parts, self.sample = [], self.sample.new_empty(0)
 
     def count_above(self, bars: Tensor) -> Tensor:
         counts = [part.count_above(own) for part, own in self._each(bars)]
@@ -168,7 +170,7 @@ class Scores:
     def shrink(self, thresholds: Tensor) -> None:
         for part, own in self._each(thresholds):
             part.shrink(lowered(own.to(part.flat.dense.dtype)))
-        del self._parts, self.sample  # which may be a view of them
+        self.release()
 
     def _each(self, *vectors: Tensor) -> Iterator[Any]:
         lengths = [len(flat.params) for flat in self.flats]

@@ -215,11 +215,14 @@ def _counted(scores: Scores, bars: Tensor) -> Any:
 
 def _break_ties(scores: Scores, lows: Tensor, highs: Tensor, labels: Any, places: Any) -> None:
     """Of each label's entries between two bars, let ``places`` win, spread evenly over them."""
+    scores.release()
     lengths, ties = [len(flat.params) for flat in scores.flats], []
     bounds = zip(lows.split(lengths), highs.split(lengths), strict=True)
     for flat, (low, high) in zip(scores.flats, bounds, strict=True):
         sizes = flat.dense.abs().view(-1, TILE)
-        found = ((sizes > flat.column(low)) & (sizes <= flat.column(high))).view(-1).nonzero()[:, 0]
+        is_tied = (sizes > flat.column(low)).logical_and_(sizes <= flat.column(high))
+        found = is_tied.view(-1).nonzero()[:, 0]
+        del sizes, is_tied
         ends = torch.searchsorted(found, found.new_tensor(flat.starts))
         parts = zip(flat.params, found.split(ends.diff().tolist()), strict=True)
         ties += [(flat, p, part) for p, part in parts]
@@ -234,4 +237,4 @@ def _break_ties(scores: Scores, lows: Tensor, highs: Tensor, labels: Any, places
             loses = (turns + 1) * winners // total == turns * winners // total
             flat.dense[found[loses]] *= _TIE_PENALTY
         seen[label] += by_rank.sum()
-    scores.refresh()
+    scores.read()

@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_bilevel._networks import Floats
-from torch_bilevel.optim.core import Block, Group, State, has_started, local, sum_by_parameter
+from torch_bilevel.optim.core import Block, Group, State, has_started, local
 from torch_bilevel.optim.methods._iradamw import _adamw
 from torch_bilevel.optim.methods._iradamw._channels import Channels
 from torch_bilevel.optim.methods._iradamw._entries import Entries
@@ -32,30 +32,31 @@ class Sparsifier:
         self._held: object = None
 
     def step(self, blocks: list[Block], k: int, may_wait: bool) -> None:
-        """Step ``k``, from weights that ``catch_up`` has seen. With ``T = total_steps``::
-
-        share = sparsity · (1 − (1 − min(1, 2k / T))³)
-        θ     = AdamW's step from θ on ∇f(x), with lr / (1 − share)^density_power
-        τ     = the threshold that gives that share of zeros
-        x     = argmin D_ω(x, θ) + ω'(τ) ‖x‖₁
-        """
+        """Take step ``k``, from weights that ``catch_up`` has seen."""
+        # share = sparsity · (1 − (1 − min(1, 2k / total_steps))³)
         shares = {target: target.share(k) for target in self._targets}
 
+        # θ = AdamW's step from θ on ∇f(x), with lr / (1 − share)^density_power
         moves = {
             each.param: _adamw.Move(each.dense, (1 - share) ** -float(each.group["density_power"]))
             for target, share in shares.items()
             for each in target.weights
         }
-        with ExitStack() as stack:
-            for target in self._targets:
-                stack.enter_context(target.holding_zeros())
+        with self._holding_zeros():
             _adamw.step(blocks, moves)
 
         for target in self._targets:
+            # τ = the threshold that gives that share of zeros
             threshold = target.threshold(k, may_wait)
-
+            # x = argmin D_ω(x, θ) + ω'(τ) ‖x‖₁ = sign(θ) · max(|θ|³ − τ³, 0)^(1/3)
             target.shrink(threshold)
             target.remember()
+
+    def _holding_zeros(self) -> ExitStack:
+        stack = ExitStack()
+        for target in self._targets:
+            stack.enter_context(target.holding_zeros())
+        return stack
 
     def project(self, k: int) -> None:
         """End the ramp, and write ``x`` from θ as it stands."""
@@ -84,9 +85,8 @@ class Sparsifier:
         return {"sparsity/target": zeros / size} if targets else None
 
     def flips(self) -> dict[str, float]:
-        flats = [flat for target in self._targets for flat in target.flats]
-        counts = sum_by_parameter([f.params[0] for f in flats], [f.flips for f in flats])
-        return {"sparsity/flips": float(sum(counts))} if flats else {}
+        flips = [target.flips() for target in self._targets]
+        return {"sparsity/flips": float(sum(flips))} if flips else {}
 
     # The buffers.
 
@@ -102,7 +102,7 @@ class Sparsifier:
         key = (
             [(list(map(id, pool.params)), *pool[1:]) for pool in found.pools],
             [[(id(p), dim, id(indices)) for p, dim, indices in each.members] for each in sets],
-            [(id(p), id(homes[p]), id(s), id(s["dense"])) for p, s in ready.items()],
+            [(id(p), p.dtype, id(homes[p]), id(s), id(s["dense"])) for p, s in ready.items()],
             [(id(group["mirror"]), group["eps"]) for group in groups],
         )
         if key != self._key or not all(target.is_laid_out() for target in self._targets):

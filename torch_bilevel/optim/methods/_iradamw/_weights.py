@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_bilevel.geometry import MirrorMap
-from torch_bilevel.optim.core import Group, State, local, stacked, take_in
+from torch_bilevel.optim.core import Group, State, local, outside, stacked, take_in
 from torch_bilevel.optim.methods._iradamw._flat import Flat
 from torch_bilevel.optim.methods._iradamw._shards import Shards
 from torch_bilevel.optim.methods._iradamw._shrinkage import shrink, unshrink
@@ -19,7 +19,7 @@ from torch_bilevel.optim.methods._iradamw._targets import NOT_BEGUN
 RAMP = 0.5
 # An entry beyond this is a mask, such as an attention bias's, and no sign of its tensor's scale.
 MASKED = 1e8
-# A weight this near what the last step wrote, beside the largest, was at most nudged or cast.
+# Another device, or a cast, may have moved a threshold by this share.
 ROUNDING = 8 * torch.finfo(torch.float32).eps
 # An edit of more than this share of a tensor's norm starts θ afresh.
 _LARGE_EDIT = 0.03
@@ -95,13 +95,7 @@ class Weight:
         """
         x, (least, most, preimage) = self.x, recalled
         sizes = most.abs().where(most.abs() < MASKED, 0)
-        slack = ROUNDING * sizes.max() if sizes.numel() else 0
-
-        def rounded(values: Tensor) -> Tensor:
-            return values.to(self.param.dtype).to(x.dtype)
-
-        low, high = rounded(least.minimum(most) - slack), rounded(least.maximum(most) + slack)
-        edited = (x < low) | (x > high) | ((x == 0) & (rounded(least) != 0))
+        edited = outside(local(self.param), least, most, sizes.max() if sizes.numel() else 0)
         self.dense.copy_(preimage.where(edited, self.dense))
         filled = (edited & (most == 0)).sum() - (edited & (x == 0)).sum()
         change = (x - most).where(edited, 0)
@@ -205,14 +199,15 @@ class Target(ABC, Generic[_Threshold]):
 
         Returns whether the user has filled in zeros that the target will take back.
         """
-        may_wait = may_wait or any(each.dense.is_cpu for each in self.flats)  # there it is free
         new = [each for each in self.weights if each.state["began"] == NOT_BEGUN]
         if not new and self.flats and all(flat.is_known() for flat in self.flats):
-            if not may_wait:
+            # A look is free on the CPU, and worth a wait after a write that the host knows of.
+            # Under sharding one rank alone might know, and they must all go the same way.
+            is_touched = self.shards.size == 1 and any(flat.is_touched() for flat in self.flats)
+            if not (may_wait or is_touched or any(flat.dense.is_cpu for flat in self.flats)):
                 self._restart_if_edited()
                 return False
-            flags = [flat.is_edited() for flat in self.flats]
-            if not any(self.shards.totals(flags, torch.float32)):
+            if not self._any([flat.is_edited() for flat in self.flats]):
                 return False
         self.save()
         old = [each for each in self.weights if each.state["began"] != NOT_BEGUN]
@@ -237,10 +232,17 @@ class Target(ABC, Generic[_Threshold]):
     def _restart_if_edited(self) -> None:
         """The host cannot be told of an edit, so arithmetic takes any edit for a large one."""
         vectors = [flat.gather(flat.params) for flat in self.flats]
-        flags = [flat.is_edited(x) for flat, x in zip(self.flats, vectors, strict=True)]
-        edited = self.shards.sum(stacked(flags, torch.float32, self.shards.device)).any()
+        edited = self._any(list(map(Flat.is_edited, self.flats, vectors)))
         for flat, x in zip(self.flats, vectors, strict=True):
-            flat.dense.lerp_(x.to(flat.dense.dtype), edited.to(flat.dense))
+            torch.where(edited.to(flat.device), x.to(flat.dense.dtype), flat.dense, out=flat.dense)
+
+    def _any(self, flags: list[Tensor | bool]) -> Tensor:
+        return self.shards.sum(stacked(flags, torch.float32, self.shards.device).sum()) > 0
+
+    def flips(self) -> int:
+        """How many entries left zero or came to it in the last step."""
+        own = [flat.flips for flat in self.flats if self.shards.counts(flat.params[0])]
+        return int(self.shards.sum(stacked([0, *own], torch.int64, self.shards.device).sum()))
 
     def totals(
         self, weights: Sequence[Weight], parts: Sequence[Tensor], dtype: torch.dtype = torch.int64
