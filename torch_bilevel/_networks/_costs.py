@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 
 # The share of the time that is left may exceed that of the multiply-adds by this much of it.
-_LAG = 0.15
+_LAG = 0.1
 
 
 class Cost(NamedTuple):
