@@ -21,7 +21,7 @@ from scripts.benchmarks.sparse_networks import baselines
 from scripts.benchmarks.sparse_networks.tasks import fashion, warm_cosine
 
 MINILM, TOKENS = "sentence-transformers/all-MiniLM-L6-v2", 32
-TIMINGS = 15
+TIMINGS = 101
 
 
 def images(args, split):
@@ -76,18 +76,20 @@ class MiniLM(nn.Module):
 class Job:
     network: Callable
     data: Callable
-    lr: float
     batch: int
-    dense_steps: int  # one dense run, from which every contender starts
+    dense_lr: float  # of one dense run, from which every contender starts
+    dense_steps: int
+    lr: float
     steps: int
     timed: torch.Tensor  # the input that inference is timed on
 
 
-PHOTO = torch.ones(1, 3, 224, 224)
+PHOTO, TEXTS = torch.ones(1, 3, 224, 224), torch.ones(8, 16, dtype=torch.long)
+RESNET, MOBILENET = (partial(vision_model, name) for name in ("resnet18", "mobilenet_v2"))
 JOBS = {
-    "ResNet-18": Job(partial(vision_model, "resnet18"), images, 1e-3, 64, 300, 120, PHOTO),
-    "MobileNetV2": Job(partial(vision_model, "mobilenet_v2"), images, 3e-3, 64, 600, 150, PHOTO),
-    "MiniLM": Job(MiniLM, queries, 3e-4, 32, 0, 1000, torch.ones(8, 16, dtype=torch.long)),
+    "ResNet-18": Job(RESNET, images, 64, 1e-3, 300, 1e-3, 120, PHOTO),
+    "MobileNetV2": Job(MOBILENET, images, 64, 3e-3, 600, 1e-3, 150, PHOTO),
+    "MiniLM": Job(MiniLM, queries, 32, 0, 0, 3e-4, 1000, TEXTS),
 }
 
 
@@ -159,7 +161,7 @@ def starting_model(name, args):
     job, path = JOBS[name], args.results / f"{name} start.safetensors"
     model = job.network()
     if job.dense_steps and not path.exists():
-        optimizer = baselines.adamw(model.parameters(), job.lr)
+        optimizer = baselines.adamw(model.parameters(), job.dense_lr)
         tb.nn.save(fit(model, optimizer, job, job.dense_steps, args), path)
     return tb.nn.load(model, path) if job.dense_steps else model
 
