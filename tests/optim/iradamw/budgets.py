@@ -11,7 +11,7 @@ import torch_bilevel as tb
 _random = torch.Generator().manual_seed(0)
 X = torch.randn(256, 8, generator=_random) * torch.linspace(0.5, 2, 8)
 Y = X @ torch.randn(8, 1, generator=_random) + 0.5 * torch.randn(256, 1, generator=_random)
-ROWS = torch.cat([torch.randperm(len(X), generator=_random) for _ in range(150)]).view(-1, 64)
+ROWS = torch.cat([torch.randperm(len(X), generator=_random) for _ in range(200)]).view(-1, 64)
 BUDGET = 1.0
 
 

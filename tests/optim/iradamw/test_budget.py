@@ -58,6 +58,7 @@ def transformed(change):
 
 def longhand_weights(pairs, max_loss, total):
     m = a = b = s = noise = 0.0
+    release = 1.0
     r, pace, side, peak, hs, last = 1.0, 1.0, 0, -math.inf, [], None
     for k, (f, h) in enumerate(pairs, 1):
         x, t = f - max_loss, min(k / total, 1)
@@ -73,6 +74,9 @@ def longhand_weights(pairs, max_loss, total):
         if opening <= 1:
             peak = max(peak, min(b, m))
             gain = max(peak - m - 3 * noise, (noise + max(-m, 0)) * opening**2)
+            span = max(hs) - min(hs)
+            if k > 8 and m > 0 and 0 < h - min(hs) < span / 100 and hs[0] - min(hs) < span / 2:
+                release = max(release / 3, 1e-4)
         if abs(m) > 1.5 * noise / math.sqrt(window):
             pace = max(pace / 3, 3e-3) if m * side < 0 else min(pace * math.exp(5 / total), 1)
             side = m
@@ -81,7 +85,11 @@ def longhand_weights(pairs, max_loss, total):
         if span := max(max(hs) - min(hs), abs(h) / 1000):
             r *= math.exp(pace * room * min(25 / total / math.sqrt(t + 0.02), 1))
             r = max(r, min(1.5 * (1 - t) ** 4 * min(s / gain, 1), 1))
-        yield r * math.exp(0.7 * math.sqrt(pace) * room) * gain / (10 * span) if span else 0.0
+        yield (
+            release * r * math.exp(0.7 * math.sqrt(pace) * room) * gain / (10 * span)
+            if span
+            else 0.0
+        )
 
 
 @pytest.mark.filterwarnings("ignore:the training loss ends")
@@ -136,6 +144,23 @@ def test_a_noisy_h():
 
     noise = torch.Generator().manual_seed(0)
     assert_optimal(Fit(400, transformed(estimated)).run())
+
+
+def test_an_h_that_is_cheap_to_hold_at_zero_is_let_go():
+    """Most of the loss is an offset, and learning that leaves ``h`` alone."""
+
+    def levels(model):
+        return (model(X) - Y - 10).square().mean(), model.weight[0, 2].square()
+
+    def step(opt, model, _):
+        opt.step(lambda: opt.combine(*levels(model)))
+
+    model = torch.nn.Linear(8, 1)
+    torch.nn.utils.vector_to_parameters(torch.full((9,), 1e-3), model.parameters())
+    Fit(800, step, model=model, max_loss=0.4).run()
+    f, h = levels(model)
+    assert f < 0.42
+    assert h < torch.linalg.lstsq(X, Y).solution[2].square() / 2
 
 
 def test_an_h_that_stays_zero_for_a_while():

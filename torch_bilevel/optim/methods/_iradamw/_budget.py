@@ -33,7 +33,7 @@ MAX_LOSS = "max_loss"
 _FEEDBACK, _STEPS = "budget_feedback", "budget_steps"
 _SUMS, _BATCHES = "budget_sums", "budget_batches"
 
-_LEAST_FACTOR, _GREATEST_FACTOR, _LEAST_PACE = 1e-6, 1e5, 3e-3
+_LEAST_FACTOR, _GREATEST_FACTOR, _LEAST_PACE, _LEAST_RELEASE = 1e-6, 1e5, 3e-3, 1e-4
 
 
 class Feedback(NamedTuple):
@@ -45,6 +45,7 @@ class Feedback(NamedTuple):
     side: Tensor  # the sign of m when it was last beyond its noise
     opening: Tensor  # o
     gain: Tensor  # G
+    release: Tensor  # q
     latest: Tensor  # the last step's excess
     mean: Tensor  # m
     fast: Tensor  # a
@@ -52,6 +53,7 @@ class Feedback(NamedTuple):
     peak: Tensor  # M
     size: Tensor  # s
     noise: Tensor  # σ
+    first_h: Tensor
     least_h: Tensor
     greatest_h: Tensor
 
@@ -73,11 +75,15 @@ def advance(old: Feedback, excess: Tensor, h: Tensor, k: int, total: int) -> Fee
         ahead = 7 · (b − a) · (1 − t)^1.5                         halved if it is negative
         room  = tanh(min(ahead − m, max(−m, 0) + s/4) / s)
         r    ←  r · exp(p · room · 25 / (total · √(t + 0.02)))    at least 1.5 (1 − t)⁴ min(s/G, 1)
-        λ     = r · exp(0.7 √p · room) · G / (10 · (max h − min h))
+        λ     = q · r · exp(0.7 √p · room) · G / (10 · (max h − min h))
 
     ``G`` is what ``f`` has gained beyond its noise, so at ``r = 1`` all of ``h``'s range is worth a
     tenth of that. Both grow from zero together, and ``λ`` starts neither so high that ``f`` stalls,
     nor so low that a pretrained network loses what ``h`` protects. Neither can be undone later.
+
+    An ``h`` that is cheap to hold at its least, such as a gap between two groups, would never show
+    its range, and ``λ`` would stay huge. So ``q`` starts at 1, and is cut to a third whenever an
+    ``h`` that began low comes back to the lowest 1% of its range, in the opening and over budget.
 
     Early on the loss is over budget whatever ``λ`` is. ``ahead`` is the fall that is still to come,
     and keeps ``λ`` from collapsing meanwhile. Being a guess, it may raise ``λ`` only slowly. The
@@ -88,7 +94,7 @@ def advance(old: Feedback, excess: Tensor, h: Tensor, k: int, total: int) -> Fee
     starts at 1, and is cut to a third whenever ``m`` crosses zero by more than its noise, as in
     Kesten's rule. While ``m`` stays on one side, it grows back by ``exp(5 / total)`` a step.
 
-    The constants were chosen on the benchmark's six development networks, and on least squares.
+    The constants were chosen on the benchmark's development networks, and on least squares.
     There is no guarantee.
     """
     t, window = min(k / total, 1.0), _window(k, total)
@@ -106,7 +112,14 @@ def advance(old: Feedback, excess: Tensor, h: Tensor, k: int, total: int) -> Fee
     level = slow.minimum(mean)
     peak = old.peak.maximum(level).where(has_h, level)
     gain = (peak - mean - 3 * noise).maximum((noise + slack) * opening.square())
-    gain = gain.where(opening <= 1, old.gain)
+    is_opening = opening <= 1
+    gain = gain.where(is_opening, old.gain)
+
+    first_h, release = old.first_h if k > 1 else h, old.release
+    if k > 8:
+        is_pinned = (h > least_h) & (h - least_h < span / 100) & (first_h - least_h < span / 2)
+        release = (release / 3).where(is_pinned & is_opening & (mean > 0), release)
+        release = release.clamp(min=_LEAST_RELEASE)
 
     side = mean.sign().where(mean.abs() > noise * (1.5 / math.sqrt(window)), 0.0)
     crossed = side * old.side < 0
@@ -119,10 +132,10 @@ def advance(old: Feedback, excess: Tensor, h: Tensor, k: int, total: int) -> Fee
     floor = ((size / gain).nan_to_num(0.0).clamp(max=1) * (1.5 * (1 - t) ** 4)).clamp(max=1)
     factor = (old.factor * (pace * room * rate).exp()).maximum(floor)
     factor = factor.clamp(_LEAST_FACTOR, _GREATEST_FACTOR).where(has_h, old.factor)
-    weight = factor * (0.7 * pace.sqrt() * room).exp() * gain / (10 * span)
+    weight = release * factor * (0.7 * pace.sqrt() * room).exp() * gain / (10 * span)
     return Feedback(
-        weight.nan_to_num(0.0, posinf=0.0), factor, pace, side, opening, gain,
-        excess, mean, fast, slow, peak, size, noise, least_h, greatest_h,
+        weight.nan_to_num(0.0, posinf=0.0), factor, pace, side, opening, gain, release,
+        excess, mean, fast, slow, peak, size, noise, first_h, least_h, greatest_h,
     )  # fmt: skip
 
 
@@ -318,13 +331,8 @@ def adapt_groups(saved: list[Group], live: list[Group]) -> list[Group]:
 
 
 def _blank() -> Group:
-    start = {
-        "factor": 1,
-        "pace": 1,
-        "peak": -math.inf,
-        "least_h": math.inf,
-        "greatest_h": -math.inf,
-    }
+    start = dict.fromkeys(("factor", "pace", "release"), 1.0)
+    start |= {"peak": -math.inf, "least_h": math.inf, "greatest_h": -math.inf}
     values = [start.get(name, 0.0) for name in Feedback._fields]
     with torch.inference_mode(False):
         feedback = torch.tensor(values, dtype=torch.float32, device="cpu")
