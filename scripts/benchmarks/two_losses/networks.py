@@ -166,7 +166,25 @@ def derivatives(curve, t, spacing):
     return value, (after - before) / (2 * spacing), (before + after - 2 * value) / spacing**2
 
 
-# The networks that were left untouched until the feedback was final.
+class Fairness(Network):
+    """The error on diabetes progression, in its raw units, and the gap between the predictions for
+    older and for younger patients. Every batch is the whole table."""
+
+    lr, weights = 1e-2, (0.3, 3)
+
+    def __init__(self, _):
+        super().__init__()
+        x, y = (torch.tensor(each).float() for each in load_diabetes(return_X_y=True))
+        self.x, self.y, self.older = x / x.std(0), y, x[:, 0] > 0
+        self.model = perceptron(10, 16, 1)
+
+    def forward(self, _):
+        guess = self.model(self.x).flatten()
+        gap = guess[self.older].mean() - guess[~self.older].mean()
+        return F.mse_loss(guess, self.y), gap.square()
+
+
+# The networks that nothing in the feedback was chosen by.
 
 
 class Distillation(Network):
@@ -244,26 +262,8 @@ class Density(Network):
         return surprise.mean(), centre.view(-1, 7, 14).diff().square().mean()
 
 
-class Fairness(Network):
-    """The error on diabetes progression, in its raw units, and the gap between the predictions for
-    older and for younger patients. Every batch is the whole table."""
-
-    lr, weights = 1e-2, (0.3, 3)
-
-    def __init__(self, _):
-        super().__init__()
-        x, y = (torch.tensor(each).float() for each in load_diabetes(return_X_y=True))
-        self.x, self.y, self.older = x / x.std(0), y, x[:, 0] > 0
-        self.model = perceptron(10, 16, 1)
-
-    def forward(self, _):
-        guess = self.model(self.x).flatten()
-        gap = guess[self.older].mean() - guess[~self.older].mean()
-        return F.mse_loss(guess, self.y), gap.square()
-
-
-DEVELOPMENT = Vae, Forgetting, NearStart, Parity, SparseCode, SmoothFit
-UNTOUCHED = Distillation, Pendulum, Consistency, Density, Fairness
+DEVELOPMENT = Vae, Forgetting, NearStart, Parity, SparseCode, SmoothFit, Fairness
+UNTOUCHED = Distillation, Pendulum, Consistency, Density
 
 
 @cache
