@@ -71,6 +71,16 @@ def test_faint_layers_keep_their_floor_and_the_count_stays_exact(path, no_bisect
         assert 0.002 * p.numel() <= p.count_nonzero() < 0.008 * p.numel() + 100
 
 
+def test_many_small_layers_at_their_floors_take_little_of_the_budget(path, no_bisection):
+    params = layers() + [nn.Parameter(1e-6 * torch.rand(64, 64)) for _ in range(40)]
+    opt = tb.IRAdamW(params, 1e-9, sparsity=0.99, total_steps=1)
+    step_on_noise(opt, params)
+    assert zeros(params) == round(0.99 * size(params))
+    kept = [int(p.count_nonzero()) for p in params[-40:]]
+    assert min(kept) >= 1  # the floor
+    assert sum(kept) <= 10 * 40
+
+
 def test_several_dtypes_share_a_threshold(path):
     params = [*layers()[:2], layers(torch.bfloat16)[2], layers(torch.float64)[3]]
     opt = tb.IRAdamW(params, sparsity=0.8, total_steps=1)

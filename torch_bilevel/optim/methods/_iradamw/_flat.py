@@ -30,7 +30,6 @@ class Flat:
         dense: Their θ, with zeros for padding, which always takes the last entry.
         parts: Each one's view of it.
         slots: The entries that each takes, with its padding.
-        flips: How many entries left zero or came to it in the last write.
         kernels: The compiled passes, if they serve this vector.
     """
 
@@ -51,10 +50,11 @@ class Flat:
             part.data = view
         self._addresses = [part.data_ptr() for part in dense]
         self.device = self.dense.device
-        self.flips: Tensor | int = 0
         is_served = is_large_on_cpu(self.dense) and self.dense.dtype == torch.float32
         self.kernels: Any = _kernels() if is_served and power_of(mirror) == 4 else None
-        self._zeros: Tensor | None = None
+        self._flips = 0
+        # Without the kernels, a byte an entry, whose bits say if the last writes left it zero.
+        self._history: Tensor | None = None
         self._signature: Tensor | list[int] | None = None
         self._versions = 0
 
@@ -102,8 +102,9 @@ class Flat:
             self.write_by_kernel(lambda number, _, to: self.kernels.copy(parts[number], to))
             return
         x, zeros = x.view(-1), (x == 0 if zeros is None else zeros).view(-1)
-        before = self.gather(self.params) == 0 if self._zeros is None else self._zeros
-        self.flips, self._zeros = count_by_cell(before.logical_xor_(zeros), TILE // 2).sum(), zeros
+        if self._history is None:
+            self._history = (self.gather(self.params) == 0).view(torch.uint8)
+        self._history = zeros.view(torch.uint8).add_(self._history, alpha=2)
         self._scatter(x)
 
     def write_by_kernel(self, kernel: Callable[[int, Any, Any], tuple[int, int]]) -> None:
@@ -111,11 +112,18 @@ class Flat:
         x = None if self._is_direct() else self.gather(self.params).float()
         targets = map(_array, self.params if x is None else self.split(x))
         flips, checksums = zip(*map(kernel, count(), self._arrays, targets), strict=True)
-        self.flips, self._zeros, self._signature = sum(flips), None, list(checksums)
+        self._flips, self._signature = sum(flips), list(checksums)
         if x is None:
             torch.autograd.graph.increment_version(self.params)
         else:
             self._scatter(x)
+
+    def flips(self) -> Tensor | int:
+        """How many entries left zero or came to it in the last write."""
+        if self._history is None:
+            return self._flips
+        changed = (self._history >> 1).bitwise_xor_(self._history).bitwise_and_(1)
+        return count_by_cell(changed, TILE // 2).sum()
 
     @cached_property
     def _arrays(self) -> list[Any]:
@@ -142,7 +150,7 @@ class Flat:
         self._versions = sum(p._version for p in self.params)
 
     def forget(self) -> None:
-        self._signature = self._zeros = None
+        self._signature = self._history = None
 
     def is_known(self) -> bool:
         return self._signature is not None

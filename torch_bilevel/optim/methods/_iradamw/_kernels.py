@@ -26,19 +26,21 @@ _fused = partial(jit, fastmath={"contract"})
 
 @partial(jit, fastmath={"contract", "reassoc"})
 def survey(tiles: Any, stride: int) -> Any:
-    """Each tile's norm, and the magnitudes at a stride, taken while the tile is in the cache."""
-    count, width = tiles.shape
-    norms, sample = np.empty(count, np.float32), np.empty(-(-tiles.size // stride), np.float32)
-    taken = 0
+    """Each tile's norm and peak, and the magnitudes at a stride, while the tile is in the cache."""
+    (count, width), bits = tiles.shape, tiles.view(np.int32)
+    norms, peaks = np.empty(count, np.float32), np.empty(count, np.int32)
+    sample, taken = np.empty(-(-tiles.size // stride), np.float32), 0
     for row in range(count):
-        square = _ZERO
+        square, peak = _ZERO, np.int32(0)
         for j in range(width):
             square += tiles[row, j] * tiles[row, j]
-        norms[row] = np.sqrt(square)
+        for j in range(width // 4):  # a maximum of integers is vectorised, and one of floats is not
+            peak = max(peak, np.int32(bits[row, j] & np.int32(2**31 - 1)))
+        norms[row], peaks[row] = np.sqrt(square), peak
         while taken * stride < (row + 1) * width:
             sample[taken] = abs(tiles[row, taken * stride - row * width])
             taken += 1
-    return norms, sample
+    return norms, peaks.view(np.float32), sample
 
 
 @jit

@@ -27,9 +27,13 @@ class Magnitudes:
     def __init__(self, flat: Flat) -> None:
         self.flat, self._sizes = flat, flat.dense.abs().view(-1, TILE)
 
-    def survey(self, stride: int) -> tuple[Tensor, Tensor]:
-        """Each tile's norm, and a sample of the magnitudes."""
-        return torch.linalg.vector_norm(self._sizes, dim=1), self._sizes.view(-1)[::stride]
+    def survey(self, stride: int) -> tuple[Tensor, ...]:
+        """Each tile's norm, its peak (the largest in its first quarter), and a strided sample."""
+        norms, peaks = (
+            torch.linalg.vector_norm(self._sizes, dim=1),
+            self._sizes[:, : TILE // 4].amax(1),
+        )
+        return norms, peaks, self._sizes.view(-1)[::stride]
 
     def count_above(self, bars: Tensor) -> Tensor:
         """Each tensor's entries above its bar. The others are marked to go."""
@@ -85,9 +89,10 @@ class CompiledMagnitudes:
         self.flat, self._kernels = flat, flat.kernels
         self._dense, self._starts = flat.dense.numpy(), np.array(flat.starts)
 
-    def survey(self, stride: int) -> tuple[Tensor, Tensor]:
-        norms, sample = self._kernels.survey(self._dense.reshape(-1, TILE), stride)
-        return torch.from_numpy(norms), torch.from_numpy(sample)
+    def survey(self, stride: int) -> tuple[Tensor, ...]:
+        return tuple(
+            map(torch.from_numpy, self._kernels.survey(self._dense.reshape(-1, TILE), stride))
+        )
 
     def count_above(self, bars: Tensor) -> Tensor:
         self._bars, self._spared = _single(bars), np.zeros(0, np.int64)
@@ -129,6 +134,7 @@ class Scores:
     Attributes:
         scales: For each tensor, one over a power of its norm.
         sample: Magnitudes at a stride through each vector, with a row for each rank.
+        peaks: The same for the tiles' peaks.
     """
 
     def __init__(
@@ -136,8 +142,9 @@ class Scores:
     ) -> None:
         self.flats, self.shards = flats, shards
         self.read()
-        norms, samples = zip(*(part.survey(stride) for part in self._parts), strict=True)
+        norms, peaks, samples = zip(*(part.survey(stride) for part in self._parts), strict=True)
         self.sample: Tensor = shards.gather(self._joined(samples))
+        self.peaks = shards.gather(self._joined(peaks))
         squares = shards.sum(self._joined(list(map(_squared_norms, flats, norms))))
         powers = vector_of([-power / 2 for power in norm_powers], squares.dtype, squares.device)
         self.scales = squares.masked_fill_(squares == 0, 1).pow_(powers)

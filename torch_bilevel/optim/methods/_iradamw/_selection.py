@@ -5,7 +5,7 @@ a narrow bracket round it to hold the answer, and so few entries lie in the brac
 buffer of fixed size. Sorting them settles which stay. Nothing is carried over from the last step,
 so a jump in the share is as easy as a steady run.
 
-A tensor that would be all but emptied gets a lower threshold of its own, a cap, from the sample.
+A tensor that would be all but emptied gets a lower threshold of its own, a cap.
 
 If the bracket misses, or many entries tie, and the host may be told so, bisection takes over.
 """
@@ -24,15 +24,16 @@ from torch_bilevel.optim.methods._iradamw._shards import Shards
 
 # No tensor's share of non-zeros falls below this fraction of the overall share.
 _FLOOR = 0.02
+_UNDER_A_PEAK = 0.9
 # The sample has this many entries. A smaller model gives one in so many, and a tiny one all.
-_SAMPLE, _SHORT_STRIDE, _TINY = 2**17, 23, 2**13
+_SAMPLE, _SHORT_STRIDE, _TINY = 2**17, 31, 2**13
 # So many ranks give a sample of that size each, and more share them out.
 _MOST_SAMPLERS = 8
 # A stride with one of these factors would keep meeting the same columns or kernel positions.
 _COMMON_FACTORS = 2 * 3 * 5 * 7
 # The buffer has a slot for one cell in so many. The bracket is meant to fill two thirds of it,
-# which is some six standard errors of the corrected guess to either side, at any size.
-_CELLS_A_SLOT, _FILL = 16, 2 / 3
+# which is some five standard errors of the corrected guess to either side, at any size.
+_CELLS_A_SLOT, _FILL = 20, 2 / 3
 # At the short stride that is too few, so there is a slot for each cell, within these limits.
 _FEW_SLOTS = 1000, 6000
 # A tie's winners come out all but zero. That is let be for the few that millions of floats have.
@@ -57,15 +58,16 @@ class Selection:
         while math.gcd(self.stride, _COMMON_FACTORS) > 1:
             self.stride += 1
         sampled = np.concatenate([np.diff(-(-np.array(f.starts) // self.stride)) for f in flats])
-        self._sampled = self._ranks * sampled
-        self._owners = upload(
-            np.repeat(np.arange(len(sampled)), sampled), torch.int64, self._device
-        )
+        tiled = np.concatenate([flat.slots for flat in flats]) // TILE
+        # How many samples each tensor has on a rank, then how many peaks, and whose each one is.
+        self._lengths = np.concatenate([sampled, tiled])
+        owners = np.repeat(np.arange(len(self._lengths)), self._lengths)
+        self._owners = upload(owners, torch.int64, self._device)
+        self._sampled = self._owners[: sampled.sum()].int()
         # The error falls with this power of the sample, which leaves room if shards are unalike.
         width = _FILL * self._slots * self._ranks / samplers**0.75
         reach = math.ceil(width / 2 / self.stride)
         self._sides = upload([-reach, reach], torch.int64, self._device)
-        self._ends = upload([[0], [math.inf]], dtype, self._device).unbind()
         # A bound is moved outwards by a few roundings, so that it never parts equal scores.
         margin = 4 * torch.finfo(dtype).eps
         self._outwards = upload([1 - margin, 1 + margin], dtype, self._device)
@@ -76,17 +78,17 @@ class Selection:
         self._plan_caps(density)
         keep, scales, stride = round(density * int(self._sizes.sum())), scores.scales, self.stride
 
-        # The first guess.
-        sample = scores.sample
-        ranked = _sorted(sample * scales.index_select(0, self._owners))
-        ranked = torch.cat([self._ends[0], ranked, self._ends[1]])
-        guess = ranked[max(len(ranked) - 2 - keep // stride, 0)] * self._outwards[1]
-        bars = guess / scales
-        counts = scores.count_above(bars)
-        caps = self._caps(sample, counts).to(scales.dtype)
+        # The first guess. What is above its tensor's cap stays in any case.
+        sample, caps = scores.sample, self._caps(scores)
+        owners = self._sampled
+        ranked = sample * scales.index_select(0, owners)
+        ranked = _sorted(ranked.masked_fill_(sample > caps.index_select(0, owners), math.inf))
+        ranked[:1].zero_()  # so that the bracket can reach either end
+        ranked[-1:].fill_(math.inf)
+        guess = ranked[max(len(ranked) - 1 - keep // stride, 0)] * self._outwards[1]
 
-        # The bracket, round the place in the sample that the count points to.
-        surplus = torch.where(caps < bars, counts.maximum(self._capped), counts).sum() - keep
+        # The bracket, round the place in the sample that a count at the guess points to.
+        surplus = scores.count_above((guess / scales).minimum(caps)).sum() - keep
         place = torch.searchsorted(ranked, guess, right=True) + surplus // stride
         bracket = ranked[(place + self._sides).clamp_(0, len(ranked) - 1)].mul_(self._outwards)
         lows, bars = (bracket[:, None] / scales).minimum(caps)
@@ -116,35 +118,47 @@ class Selection:
         return (threshold / scales).minimum(caps)
 
     def _plan_caps(self, density: float) -> None:
-        """Work out on the host which of its samples is each tensor's cap, and when it is wanted."""
+        """Work out on the host where the two bounds lie, of which a tensor's cap is the higher.
+
+        One is a sample that is three standard errors under the floor, which suits a large tensor.
+        The other is the peak that has as many peaks above it as the floor has entries. That suits a
+        small tensor or a low floor, unless the large entries lie together.
+        """
         if density == self._density:
             return
-        floors, stride = _floors(self._sizes, density), self.stride
-        above, limits = floors, self._sizes + 1
-        if stride > 1:
-            # A cap that is drawn from a sample leaves three standard errors more than the floor.
-            above = np.ceil(floors / stride + 3 * np.sqrt(floors / stride) + 2).astype(np.int64)
-            # For a small tensor that is far more, so it gets none until it is near its floor.
-            is_large = 4 * above * stride < density * self._sizes
-            limits = np.where(is_large, 4 * above * stride, 2 * floors + 2)
-        # A tensor with too few samples has a cap of zero: none of a key's bits are kept.
-        has_enough = above < self._sampled
-        places, bits = has_enough * (self._sampled.cumsum() - 1 - above), has_enough * (2**32 - 1)
-        capped = np.minimum((above + 1) * stride - 1, self._sizes)
-        table = upload(np.stack([floors, limits, places, bits, capped]), torch.int64, self._device)
-        self._floors, self._limits, self._places, self._kept_bits, self._capped = table
+        floors, stride, sizes = _floors(self._sizes, density), self.stride, self._sizes
+        samples = floors / stride + 3 * np.sqrt(floors / stride) + 2 if stride > 1 else floors
+        # A tiny tensor has too few of both. It makes do with a little less than its lowest peak.
+        peaks = -(-sizes // TILE)
+        is_tiny = (peaks <= floors) & (4 * samples * stride > density * sizes) & (stride > 1)
+        above = np.concatenate([np.ceil(samples), np.where(is_tiny, peaks - 1, floors)])
+        drawn = self._ranks * self._lengths
+        self._above = np.minimum(above.astype(np.int64), drawn - 1)
+        shares = np.concatenate([np.ones(len(sizes)), np.where(is_tiny, _UNDER_A_PEAK, 1)])
+        self._shares = upload(shares * (above < drawn), torch.float32, self._device)
+        table = np.concatenate([floors * ~is_tiny, (drawn.cumsum() - 1 - self._above).clip(0)])
+        self._floors, self._places = upload(table, torch.int64, self._device).tensor_split(
+            [len(sizes)]
+        )
         self._density = density
 
-    def _caps(self, sample: Tensor, counts: Tensor) -> Tensor:
+    def _caps(self, scores: Scores) -> Tensor:
         """The highest threshold that each tensor may get."""
-        spared = counts >= self._limits
-        if sample.is_cpu and spared.all():  # asking is free there, and the sort is not
-            return sample.new_full(spared.shape, math.inf)
-        # Floats that are not negative sort as their bits do, so one sort orders every tensor's.
-        keys = _sorted(torch.add(sample.float().view(torch.int32), self._owners, alpha=2**32))
-        bits = keys[self._places].bitwise_and_(self._kept_bits).int()
-        caps = bits.view(torch.float32).masked_fill_(spared, math.inf)
-        return caps if sample.dtype == caps.dtype else caps.double() * (1 + 2**-23)
+        drawn = torch.cat([scores.sample, scores.peaks], 1).float()
+        if drawn.is_cpu:  # where many small calls are cheap, and a sort is not
+            parts = np.split(drawn.numpy(), self._lengths.cumsum()[:-1], 1)
+            found = [
+                np.partition(part, -1 - above, None)[-1 - above] if part.size else 0
+                for part, above in zip(parts, self._above, strict=True)
+            ]
+            bounds = torch.from_numpy(np.array(found, np.float32))
+        else:
+            # Floats that are not negative sort as their bits do, so one sort serves all tensors.
+            keys = _sorted(torch.add(drawn.view(torch.int32), self._owners, alpha=2**32))
+            bounds = keys[self._places].bitwise_and_(2**32 - 1).int().view(torch.float32)
+        caps = bounds.mul_(self._shares).nan_to_num_().view(2, -1).amax(0)
+        # A double must not fall under what was rounded to give it.
+        return caps if scores.scales.dtype == caps.dtype else caps.double() * (1 + 2**-23)
 
 
 def _is_amiss(keep: int, *facts: Any) -> bool:

@@ -241,7 +241,7 @@ class Target(ABC, Generic[_Threshold]):
 
     def flips(self) -> int:
         """How many entries left zero or came to it in the last step."""
-        own = [flat.flips for flat in self.flats if self.shards.counts(flat.params[0])]
+        own = [flat.flips() for flat in self.flats if self.shards.counts(flat.params[0])]
         return int(self.shards.sum(stacked([0, *own], torch.int64, self.shards.device).sum()))
 
     def totals(
