@@ -42,10 +42,11 @@ def test_train_reports_its_held_out_score_and_saves_before_it_tests(run):
 def test_a_required_precision_leaves_cells_empty(run, stream):
     texts, labels, _ = samples.opinions(4000, words=100, length=4)
     write("b.csv", zip(texts, labels, strict=True))
-    output = run(f"train b.csv --out model --min-precision 0.8 --test b.csv --json {stream}")
+    write("c.csv", zip(*samples.opinions(4000, 1, words=100, length=4)[:2], strict=True))
+    output = run(f"train b.csv --out model --min-precision 0.8 --test c.csv --json {stream}")
     result = json.loads(output.out)
     assert result["test"]["precision"] == pytest.approx(0.8, abs=0.04)
-    given = [row[0] for row in table(run("predict model b.csv --probabilities"))[1:]]
+    given = [row[0] for row in table(run("predict model c.csv --probabilities"))[1:]]
     assert 0 < given.count("") / 4000 == pytest.approx(1 - result["test"]["answered"])
     assert "of them are answered" in run("inspect model").out
 

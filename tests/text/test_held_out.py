@@ -23,7 +23,7 @@ def best_coverage(chances, right, precision):
 def test_a_cutoff_is_the_lowest_that_holds_and_keeps_ties_together():
     chances = np.array([0.9] * 8 + [0.8, 0.7, 0.7, 0.5])
     right = np.array([1] * 8 + [0, 1, 0, 0])
-    found = [cutoff(chances, right, np.ones(12), share) for share in (0.6, 0.72, 0.81, 0.9)]
+    found = [cutoff(chances, right, np.ones(12), share) for share in (0.6, 0.65, 0.8, 0.9)]
     assert found == pytest.approx([0.375, 0.6, 0.85, np.inf])
 
 
@@ -97,3 +97,9 @@ def test_a_few_rows_a_class_are_as_good_as_in_a_dense_svm(rows):
     svm = make_pipeline(TfidfVectorizer(sublinear_tf=True), LinearSVC()).fit(*train)
     assert model.score(*test) > svm.score(*test) - 0.02
     assert model.model_.calibrated == (model.held_out_ is not None) == (rows > 1)
+
+
+def test_thinning_does_not_tell_a_fold_the_labels_that_it_holds_out():
+    texts = opinions(3000, words=6000, length=20)[0]
+    model = TextClassifier(WORDS, max_nonzero=1000).fit(texts, np.arange(3000) % 2)
+    assert model.held_out_["score"] < 0.525

@@ -40,8 +40,8 @@ class Trainer(Protocol):
     def judges(self) -> list[Run]:
         """For each part of ``held_out``, a run that does not train on it."""
 
-    def column_spreads(self) -> Array:
-        """Each column's standard deviation. Known after an epoch."""
+    def column_spreads(self) -> list[Array]:
+        """For each run, the standard deviation of each column as it sees it. Needs an epoch."""
 
     def unscaled(self, model: Weights) -> Weights:
         """The answer of the model's run, for the columns as they were given."""
@@ -134,7 +134,8 @@ class InMemory:
         views = run_all([partial(view, subset) for subset in self._subsets], pool, rows)
         self._rows, self._factors = [seen for seen, _ in views], views[0][1]
         self.held_out = [seen.take(fold) for seen, fold in zip(self._rows[1:], folds, strict=True)]
-        self._spreads: Array | None = None
+        self._given, self._all_factors = rows, [factors for _, factors in views]
+        self._spreads: list[Array] = []
 
     def start(self, problem: Problem, judges_only: bool = False) -> None:
         self._active = slice(int(judges_only), None)
@@ -158,10 +159,12 @@ class InMemory:
     def judges(self) -> list[Run]:
         return self.runs[len(self.runs) - len(self.held_out) :]
 
-    def column_spreads(self) -> Array:
-        if self._spreads is None:
-            self._spreads = _spreads(_column_sums(self._rows[0]), self.n_rows)
-        return self._spreads
+    def column_spreads(self) -> list[Array]:
+        if not self._spreads:
+            # The model's own factors would tell a fold about the labels that it holds out.
+            given = _spreads(_column_sums(self._given), self.n_rows)
+            self._spreads = [given if each is None else given * each for each in self._all_factors]
+        return self._spreads[self._active]
 
     def unscaled(self, model: Weights) -> Weights:
         if self._factors is None:
@@ -218,9 +221,9 @@ class Streamed:
     def judges(self) -> list[Run]:
         return self.runs[-1:]
 
-    def column_spreads(self) -> Array:
+    def column_spreads(self) -> list[Array]:
         assert self._sums is not None
-        return _spreads(self._sums, self._stream.n_rows)
+        return [_spreads(self._sums, self._stream.n_rows)] * len(self.runs)
 
     def unscaled(self, model: Weights) -> Weights:
         return model

@@ -65,8 +65,8 @@ class Walk:
         """Train for an epoch. Over ``max_nonzero``, drop a share, so that the rest can adapt."""
         self.trainer.epoch()
         if max_nonzero is not None:
-            for run in self.trainer.runs:
-                self._prune(run, max_nonzero)
+            for run, spreads in self._with_spreads():
+                self._prune(run, spreads, max_nonzero)
         model = self.trainer.runs[0].weights()
         check_finite(model, f"epoch {len(self.records) + 1}")
         if self._trim:
@@ -86,23 +86,25 @@ class Walk:
 
     def keep(self, count: int) -> None:
         """Leave each run the ``count`` weights that move its scores most."""
-        self.trainer.column_spreads()  # measured once, and not by each thread
-        tasks = [partial(self._keep, run, count) for run in self.trainer.runs]
+        tasks = [partial(self._keep, run, spreads, count) for run, spreads in self._with_spreads()]
         run_all(tasks, self.trainer.pool, self.trainer.held_out[0])
 
-    def _keep(self, run: Run, count: int, model: Weights | None = None) -> None:
+    def _with_spreads(self) -> list[tuple[Run, Array]]:
+        return list(zip(self.trainer.runs, self.trainer.column_spreads(), strict=True))
+
+    def _keep(self, run: Run, spreads: Array, count: int, model: Weights | None = None) -> None:
         model = run.weights() if model is None else model
-        effects = np.abs(model.values) * self.trainer.column_spreads()[model.features]
+        effects = np.abs(model.values) * spreads[model.features]
         kept = model.largest(count, effects)
         run.keep_only(kept.features, kept.outputs)
 
-    def _prune(self, run: Run, limit: int) -> None:
+    def _prune(self, run: Run, spreads: Array, limit: int) -> None:
         model, epochs_left = run.weights(), self.epochs_left - 1
         size = len(model.values)
         if size > limit:
             in_time = (limit / size) ** (1 / (1 + epochs_left // 2))
             kept = max(limit, int(size * min(_KEPT_BY_PRUNING, in_time))) if epochs_left else limit
-            self._keep(run, kept, model)
+            self._keep(run, spreads, kept, model)
 
     def _scores(self) -> Array:
         if not self._trim:

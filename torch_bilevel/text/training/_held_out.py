@@ -17,11 +17,14 @@ _ROWS_OF_A_CLASS, _ROWS_TO_SHOW_CHANCE = 20, 100  # the held-out rows that these
 def cutoff(chances: Array, right: Array, weights: Array, precision: float) -> float:
     """The lowest chance from which on rows are right that often, or infinity if there is none.
 
-    One more row is counted as wrong, so that a few lucky ones show nothing.
+    One more row is counted as wrong, so that a few lucky ones show nothing. Half a standard error
+    is kept in hand, since the last point to pass is likely to have passed by luck.
     """
     order = np.argsort(-chances, kind="stable")
     chances, weights = chances[order], weights[order]
-    reached = np.cumsum(weights * right[order]) >= precision * (np.cumsum(weights) + 1)
+    rows = np.cumsum(weights)
+    needed = precision * (rows + 1) + np.sqrt(rows * precision * (1 - precision)) / 2
+    reached = np.cumsum(weights * right[order]) >= needed
     # Halfway to the next row, which must differ: rows that tie are answered together.
     following = np.append(chances[1:], chances[-1:] / 2)
     ends = np.flatnonzero(reached & (following < chances))
