@@ -34,6 +34,7 @@ def test_a_row_may_come_in_any_form_and_a_cell_in_any_type(model):
     expected = model.decision_function([("paris", "", "1")])
     for row in [
         [{"kind": 1, "to": None, "from": "paris"}],
+        [("paris", " ", "1.0")],
         pd.DataFrame({"from": pd.Categorical(["paris"]), "to": [np.nan], "kind": [1.0]}),
         pd.DataFrame({"from": ["paris"], "to": [pd.NA], "kind": pd.array([1], "Int64")}),
     ]:

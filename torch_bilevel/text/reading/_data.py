@@ -17,6 +17,8 @@ _CELL_BREAK = "\udffe\x1f"
 def join_cells(cells: Iterable[str]) -> str:
     """A row as one text. Empty cells at its end are left off, so an empty row is an empty text."""
     kept = [cell.replace(_CELL_BREAK, " ").strip() for cell in cells]
+    # pandas writes a column of whole numbers that has a gap as floats.
+    kept = [cell[:-2] if cell[-2:] == ".0" and cell[:-2].isdecimal() else cell for cell in kept]
     while kept and not kept[-1]:
         kept.pop()
     return _CELL_BREAK.join(kept)
