@@ -131,7 +131,7 @@ def precision(folder: Path) -> str:
     """Some published test sets differ from their training sets, so all rows are split anew."""
     rows = []
     cases = [("banking77", 0.95), ("banking77", 0.99), ("trec", 0.95), ("sst2", 0.9)]
-    for name, wanted in [*cases, ("th-wisesight", 0.85), ("th-wisesight", {"q": 0.5})]:
+    for name, wanted in [*cases, ("th-wisesight", 0.85), ("th-wisesight", {"q": 0.3})]:
         data = texts(name, folder)
         X = np.array(data.train + data.test, object)
         y = np.concatenate([data.train_labels, data.test_labels])
@@ -177,13 +177,15 @@ def _ciphered(titles: list[str], labels: Any, copies: int) -> list[tuple[str, st
     return rows
 
 
-def many_labels(folder: Path, copies: Sequence[int] = (1, 5)) -> str:
+def many_labels(folder: Path, copies: Sequence[int] = (1, 5), titles: int | None = None) -> str:
     """Whole processes that train on ``products``, or on ciphered copies of it, and then test."""
     data, rows = texts("products", folder), []
+    labels = data.train_labels
+    kept = np.concatenate([np.flatnonzero(labels == each)[:titles] for each in np.unique(labels)])
     with tempfile.TemporaryDirectory() as temporary:
         train, test, model = (Path(temporary, name) for name in ("a.csv", "b.csv", "model"))
         for count in copies:
-            write_csv(train, _ciphered(data.train, data.train_labels, count))
+            write_csv(train, _ciphered([data.train[row] for row in kept], labels[kept], count))
             write_csv(test, _ciphered(data.test, data.test_labels, count))
             commands = {
                 "`train`": (
@@ -236,11 +238,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--data", type=Path, required=True, help="the folder; see _datasets.py")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--copies", nargs="+", type=int, default=[1, 5], help="of products")
+    parser.add_argument("--titles", type=int, help="the most of each product to train on")
     args = parser.parse_args(argv)
     warnings.simplefilter("ignore")
     for name in args.only:
         table = (
-            many_labels(args.data, args.copies) if name == "many_labels" else PARTS[name](args.data)
+            many_labels(args.data, args.copies, args.titles)
+            if name == "many_labels"
+            else PARTS[name](args.data)
         )
         print(table, end="\n\n", flush=True)
     print(environment("scikit-learn", "numba"))

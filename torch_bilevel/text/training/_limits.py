@@ -10,7 +10,7 @@ from torch_bilevel.text.reading import DataError, option
 
 # As measured: the runs' state for each feature and class, and copies of the best weights so far.
 _BYTES_PER_CELL = 70
-_NARROW_FEATURES = 1500  # what that comes to where each block of classes has its own columns
+_NARROW_FEATURES = 4000  # what that comes to where each block of classes has its own columns
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
