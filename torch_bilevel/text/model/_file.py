@@ -1,4 +1,40 @@
-"""The model file: safetensors with a versioned description and a checksum, written atomically."""
+"""The model file: safetensors with a versioned description and a checksum, written atomically.
+
+The metadata key ``torch_bilevel.text_model`` holds a JSON object with ``format``, ``classes``,
+``typed_classes``, ``features`` (null for vectors, which add ``index_base`` and ``width``),
+``columns``, ``training``, ``calibration``, and a ``sha256`` of the rest and of the tensors. Chosen
+features add ``n_features`` and ``key_bits``. There is an output for each class or label; two
+classes share one, which scores the second. The tensors of every model::
+
+    intercept             float32, for each output
+    calibration.offsets   float64, for each output; with several labels
+    cutoffs               float64, for each class; with a required precision: see ``Rule``
+    history.counts        float64, for each class; this and the next two are its ``History``
+    history.thresholds    float32, for each output
+    history.offsets       float32, for each output
+
+With chosen features::
+
+    keys                  int32, each term's hash
+    weights.starts, weights.outputs, weights.values
+                          int32, uint16, float32: a CSR matrix with a row for each key
+    spans                 uint8: each key's term, up to 32 characters, one to a line, under zlib
+    idf                   float16, for each key, if known
+
+Otherwise::
+
+    weights.starts, weights.features, weights.values
+                          int64, int32, float32: a CSR matrix with a row for each output
+    terms                 uint8: the vocabulary, a term to a line
+    indices               int32, in place of ``terms``: each feature's hash bucket or index
+    idf                   float32, for each feature, if used
+    buckets.indices, buckets.terms
+                          int32, uint8: the names of hash buckets
+
+Texts are in UTF-8. A term of a table's later columns has the column's number and a tab in front.
+Format 2 has no ``cutoffs``, ``history`` or tables. Format 1 also lacks chosen features, several
+labels, ``typed_classes`` and ``calibration``.
+"""
 
 import errno
 import hashlib

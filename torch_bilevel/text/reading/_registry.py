@@ -1,4 +1,7 @@
-"""The formats, and which of them a file is in. Each module of ``_formats`` registers its own."""
+"""The formats, and which of them a file is in. Each module of ``_formats`` registers its own.
+
+``_formats/lines.py`` is the shortest example.
+"""
 
 import pkgutil
 import re
