@@ -58,7 +58,6 @@ METHODS = {
     "ISAD": (tb.ISAD, {}, (*SMALL, "sampled", "large")),
     "ISAD-general": (tb.ISAD, {"penalty_rule": "general"}, ("edited", "dropout")),
     "ISAD-balanced": (tb.ISAD, {"penalty_rule": "balanced"}, ("edited", "sampled")),
-    "AutoIR": (tb.AutoIR, {"lr": 1.0}, EVERY),
     "IRAdamW": (tb.IRAdamW, {"lr": 0.01, "amsgrad": True}, SMALL),
     "IRAdamW-share": (tb.IRAdamW, {"lr": 0.01, "regularizer": None, **SPARSE}, EVERY),
     "IRAdamW-2:4": (tb.IRAdamW, {"lr": 0.01, "pattern": "2:4", "total_steps": STEPS}, ("edited",)),

@@ -1,6 +1,9 @@
-"""AutoIR's update."""
+"""AutoIR as its user sees it: its options, its closures, and what it says of its answer."""
 
 import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,39 +16,74 @@ from torch_bilevel.optim.core import (
     Closure,
     Closures,
     Evaluation,
+    GradientsSetAside,
     Group,
     Layout,
+    as_float,
+    inner_gradient,
+    params_of,
+    require,
     require_positive,
-    singles_of,
+    value_of,
 )
-from torch_bilevel.optim.methods._autoir import _measures
-from torch_bilevel.optim.methods._autoir._schedule import Schedule
-from torch_bilevel.optim.methods._autoir._update import update
+from torch_bilevel.optim.methods._autoir import _messages, _stepping
+from torch_bilevel.optim.methods._autoir._combined import Combined
+from torch_bilevel.optim.methods._autoir._exact._flat import FlatSpace
+from torch_bilevel.optim.methods._autoir._exact._path import Path
+from torch_bilevel.optim.methods._autoir._progress import Progress
+from torch_bilevel.optim.methods._autoir._stepping import POINTS, Observation
 
-_POINTS = ("point", "mean", "answer")
-_LAYOUT = Layout((*_POINTS, "gradient"), {"is_new": True}, answer="answer", on_edit="adopt")
-_NO_MOVE = [0.0] * _measures.SKETCH_SIZE
+_LAYOUT = Layout((*POINTS, "gradient"), {"is_new": True}, answer="answer", on_edit="adopt")
 
 _ADAMS_LARGEST_RATE = 0.01
-# Weights that are replaced more often than this are being projected, and the schedule goes on.
-_STEPS_BETWEEN_RESTARTS = 10
 _STEPS_TO_EXPECT_A_SLOPE = 100
+_USUAL_TOLERANCE = 1e-3
 _SUSPICIOUS_GROWTH = 1e8
-# Past this power of the largest number, a squared norm could overflow within a stage.
-_SAFE_POWER = 0.35
+
+
+@dataclass(frozen=True)
+class SolveResult:
+    """What :meth:`AutoIR.solve` came to.
+
+    Attributes:
+        converged: Whether the answer is thought to be within the tolerance.
+        steps: The gradients that this call took.
+        loss: The inner loss at the answer.
+        outer_value: The outer objective there: the regularizers, plus the outer closure.
+    """
+
+    converged: bool
+    steps: int
+    loss: float
+    outer_value: float
 
 
 class AutoIR(BilevelOptimizer):
-    """Iterative regularisation that finds its own ``λ`` and step size: selection with no tuning.
+    """Iterative regularisation that finds its own ``λ`` and steps: selection with no tuning.
 
-    It takes one gradient a step, exact or from a batch, of a convex loss that is smooth or kinked.
-    The parameters hold the point at which the next gradient is wanted. The answer is a mean over
-    the last stage of the run, which ``eval()`` and ``solution()`` put there. All groups share one
-    ``λ``, and with no outer objective it minimises the loss. No theorem covers it.
+    It takes one gradient a step of a convex loss, smooth or kinked. The parameters hold the point
+    at which the next gradient is wanted, and ``eval()`` or ``solution()`` puts the answer there.
+    All groups share one ``λ``. With no outer objective it minimises the loss. No theorem covers it.
+
+    After ten steps it stands still once, to see whether the same gradient comes again. **If so**,
+    it minimises ``f + λ h`` for a falling ``λ`` down to rounding, by steps to::
+
+        z = argmin over the set of  <g, z> + ½ (z − x)ᵀ A (z − x) + σ D_ω(z, x) + λ r(z)
+
+    Here ``g = g_f + λ g_h``, ``r`` is the regularizer, and ``A`` is a matrix of low rank. It learns
+    ``A`` from changes in the gradient, by SR1 and BFGS or, at kinks, by Shor's space dilation. So
+    the units of the data do not matter. **For batches**, and where ``A`` would be too large::
+
+        z = prox(∇ω(z + κ (answer − z)) − η g(y),  η λ)
+        x = x + α (z − x)        y = x + β (z − x)
+
+    The answer is then the mean of ``z`` over the last stage, which is a sixth of the run.
 
     Args:
         params: Parameters or parameter groups.
-        lr: Multiplies the step that it finds. Leave it at 1.
+        lr: Multiplies the first-order step that it finds. Leave it at 1.
+        max_loss: If given, it seeks the least outer objective whose mean loss is at most this.
+            Each step must then give the loss's value, by a closure or by :meth:`combine`.
         regularizer: A part of the outer objective that is applied by its prox.
         constraint: The set.
         mirror: The mirror map.
@@ -58,26 +96,28 @@ class AutoIR(BilevelOptimizer):
     Example:
         >>> import torch_bilevel as tb
         >>> x = torch.tensor([3.0, -1.0], requires_grad=True)
-        >>> opt = AutoIR([x], regularizer=tb.L2())
-        >>> while not opt.converged(1e-3):
-        ...     _ = opt.step(lambda: (x.sum() - 2).square())
-        >>> opt.eval()
-        >>> x.detach().round(decimals=2)
+        >>> AutoIR([x], regularizer=tb.L2()).solve(lambda: (x.sum() - 2).square()).converged
+        True
+        >>> x.detach().round(decimals=3)
         tensor([1., 1.])
     """
 
     method_name = "AutoIR"
     foreach = True
     divergence_advice = (
-        "AutoIR tries points far from the start, so if the function has a domain, "
-        "keep it there with a constraint or a mirror map"
+        "AutoIR tries points far from the start. Give step() a closure, so that it can step back "
+        "from an overflow, and if the function has a domain, state that as a constraint"
     )
+
+    # Saves reading the group again, while that holds what was written to it last.
+    _cached: tuple[object, Progress] | None = None
 
     def __init__(
         self,
         params: ParamsT,
         lr: float = 1.0,
         *,
+        max_loss: float | None = None,
         regularizer: Regularizer | None = None,
         constraint: Constraint | None = None,
         mirror: MirrorMap | None = None,
@@ -87,9 +127,11 @@ class AutoIR(BilevelOptimizer):
         closure_style: str = "auto",
         check_finite: bool = True,
     ) -> None:
+        # A key that was always there would make `torch.distributed` refuse older checkpoints.
+        budget = {} if max_loss is None else {"max_loss": max_loss}
         super().__init__(
             params,
-            {"lr": lr},
+            {"lr": lr, **budget},
             regularizer=regularizer,
             constraint=constraint,
             mirror=mirror,
@@ -100,6 +142,7 @@ class AutoIR(BilevelOptimizer):
             check_finite=check_finite,
         )
         self._shared()
+        self._max_loss()
         if 0 < lr <= _ADAMS_LARGEST_RATE:
             self.warn_once(
                 "lr",
@@ -107,14 +150,82 @@ class AutoIR(BilevelOptimizer):
                 "multiplies it by lr, so this slows it down: leave lr out",
             )
 
-    def converged(self, tolerance: float = 1e-3) -> bool:
-        """Whether the answer seems to have settled to within this relative distance.
+    def solve(
+        self,
+        closure: Closure,
+        outer_closure: Closure | None = None,
+        *,
+        tolerance: float = 1e-4,
+        max_steps: int = 10_000,
+    ) -> SolveResult:
+        """Step until ``converged(tolerance)``, and leave the answer in the parameters.
 
-        It goes by how far the last three stages moved the answer, so it is an estimate and no
-        bound. It reads no tensor, and gives every rank the same result.
+        If it does not get there, it warns and says why. Another call goes on from where this one
+        ended. At a terminal, a call that takes long shows a progress bar.
+
+        Args:
+            closure: The inner loss on all the data, in either style.
+            outer_closure: The outer objective, in place of the optimizer's own.
+            tolerance: The distance from the solution to aim for, as a share of its norm.
+            max_steps: The most gradients to take.
+        """
+        from tqdm import tqdm
+
+        if not callable(closure):
+            raise TypeError(f"closure must be a function, such as lambda: loss; got {closure!r}")
+        require_positive(tolerance=tolerance, max_steps=max_steps)
+        had_warned, steps = self.notes.get("has_warned"), 0
+        self.train()
+        if self._progress().schedule.noisy:  # the steps so far were on batches
+            self.restart_from_answer()
+        with tqdm(desc="solving", total=max_steps, delay=2, leave=False, disable=None) as bar:
+            while steps < max_steps:
+                self.zero_grad()
+                self.step(closure, outer_closure)
+                steps, progress = steps + 1, self._progress()
+                bar.update()
+                # The first two steps show whether the problem is still the last call's.
+                is_done = progress.is_over or progress.uncertainty <= tolerance
+                if is_done and steps > 2 and not (progress.path and progress.path.surprises):
+                    break
+        self.eval()
+        converged = self.converged(tolerance)
+        if not converged and had_warned == self.notes.get("has_warned"):
+            reason = _messages.shortfall(self._progress(), tolerance, self._max_loss())
+            warnings.warn(reason or _messages.unfinished(steps, tolerance), RuntimeWarning, 2)
+        return SolveResult(converged, steps, *self._levels(closure, outer_closure))
+
+    def _levels(self, closure: Closure, outer_closure: Closure | None) -> tuple[float, float]:
+        params, outer = params_of(self.param_groups), outer_closure or self.outer_closure
+        with torch.no_grad():
+            regularizers = sum(float(self.regularizer_value(g)) for g in self.param_groups)
+        outer_value = 0.0 if outer is None else _value(outer, params)
+        return _value(closure, params), regularizers + outer_value
+
+    def converged(self, tolerance: float = _USUAL_TOLERANCE) -> bool:
+        """Whether the answer is thought to be within this share of its norm from the solution.
+
+        With exact gradients, that takes a ``λ`` so small that the loss can have no slope left but
+        rounding. With batches it takes three stages of small moves, and gradients whose scales one
+        step size can serve. It is an estimate, and no bound. Every rank gets the same result.
         """
         require_positive(tolerance=tolerance)
-        return self._schedule().uncertainty <= tolerance
+        return self._progress().uncertainty <= tolerance
+
+    def combine(self, f: Tensor, h: Tensor | float = 0.0) -> Tensor:
+        """Return ``f + λ h`` for your own ``backward``, where both come from one forward pass.
+
+        The next ``step()`` then needs no closure. Several calls before it are accumulated batches.
+        AutoIR needs the two gradients apart, so it takes that of ``h`` here, and the result carries
+        only that of ``f``.
+        """
+        params = [p for p in params_of(self.param_groups) if p.requires_grad]
+        if torch.is_grad_enabled():
+            self.notes.setdefault("combined", Combined()).add(f, h, params)
+        weight = self.schedule_at(self.param_groups[0], 0)[1]
+        return f + weight * (h.detach() if isinstance(h, Tensor) else h)
+
+    # State.
 
     def _shared(self) -> Group:
         """The group that holds what all share. Those entries are replaced, and never edited."""
@@ -122,134 +233,139 @@ class AutoIR(BilevelOptimizer):
             if "schedule" in group:
                 return group
         first = self.param_groups[0]  # the run is new, or the user has removed that group
-        first.update(schedule=vars(Schedule()), last_move=_NO_MOVE, last_start=0)
+        first.update(Progress().stored())
         return first
 
-    def _schedule(self) -> Schedule:
-        return Schedule(**self._shared()["schedule"])
+    def _progress(self) -> Progress:
+        group = self._shared()
+        if self._cached is None or self._cached[0] is not group["last_start"]:
+            self._cached = group["last_start"], Progress.stored_in(group)
+        return self._cached[1]
 
-    # State.
+    def _max_loss(self) -> float | None:
+        budgets = [group.get("max_loss") for group in self.param_groups]
+        if len({None if each is None else float(each) for each in budgets}) > 1:
+            raise ValueError("max_loss belongs to the optimizer, and must be alike in every group")
+        return None if budgets[0] is None else float(budgets[0])
 
     def check_group(self, group: Group) -> None:
         super().check_group(group)
+        if group.get("max_loss") is not None:
+            require(group, "max_loss", math.isfinite, "finite")
+            if group["maximize"]:
+                raise ValueError("max_loss bounds a loss: negate it, and leave maximize out")
         group.setdefault("lead", 0.0)
         group.setdefault("curvature", 1.0)
+
+    def adapt_checkpoint(self, checkpoint: dict[str, Any]) -> dict[str, Any]:
+        if "max_loss" not in self.defaults:
+            return checkpoint
+        groups = [
+            {**group, "max_loss": group.get("max_loss", self._max_loss())}
+            for group in checkpoint["param_groups"]
+        ]
+        return {**checkpoint, "param_groups": groups}
 
     def state_layout(self, group: Group) -> Layout:
         return _LAYOUT
 
     def start_block(self, block: Block) -> None:
-        if block.group["constraint"] is not None:
-            in_own_geometry = not (block.mirror.euclidean or block.adaptive)
-            x = block.prox(block.to_dual(block.x), 0) if in_own_geometry else block.feasible_start()
-            block.move_to(x)
-        for name in _POINTS:
-            block[name] = block.x
+        _stepping.start(block)
 
     def adopt_edit(self, block: Block, changed: Tensor) -> None:
-        for name in _POINTS:
+        for name in POINTS:
             block[name] = block[name].lerp_(block.x, changed)
 
-    def _restarted(self, schedule: Schedule, blocks: list[Block]) -> Schedule:
-        """Begin again if some weights are new, since the problem then is."""
-        shared = self._shared()
-        steps_since = schedule.steps - shared["last_start"]
-        if schedule.steps == 0 or steps_since >= _STEPS_BETWEEN_RESTARTS:
-            for block in blocks:
-                self.start_block(block)
-            schedule = Schedule.starting(_measures.norm(blocks, [block.x for block in blocks]))
-            shared["last_move"] = _NO_MOVE
-        shared["last_start"] = schedule.steps
-        for block in blocks:
-            block["is_new"] = False
-        return schedule
+    # Calling the closures.
+
+    def closure_use(self) -> str | None:
+        return None if self._max_loss() is None else "reads the loss's value, to meet max_loss"
+
+    def evaluate_step(self, closures: Closures) -> Evaluation:
+        evaluation = self._evaluate(closures)
+        if not (closures.moving and closures.params):
+            return evaluation
+        for level, closure, gradients in (
+            ("inner", closures.inner, evaluation.inner),
+            ("outer", closures.outer, evaluation.outer),
+        ):
+            if closure is not None and not gradients:
+                self.warn_once(f"{level} gradient", _messages.no_gradient(level))
+        path = self._progress().path
+        may_retreat = path and closures.inner and not _is_finite(evaluation)
+        if path and may_retreat and (at_base := self._evaluate_at_base(closures, path)):
+            return replace(at_base, extra=Observation(self._max_loss(), has_overflowed=True))
+        max_loss = self._max_loss()
+        values = () if max_loss is None else _values(closures, evaluation)
+        evaluation.extra = Observation(max_loss, *values)
+        return evaluation
+
+    def _evaluate(self, closures: Closures) -> Evaluation:
+        try:
+            loss, inner = inner_gradient(closures.inner, closures.params, closures.style)
+        finally:
+            combined = self.notes.pop("combined", None)
+        if combined is None:
+            return closures.with_outer(loss, inner)
+        outer = combined.outer_closure(closures.outer)
+        return replace(closures, outer=outer).with_outer(combined.loss, inner)
+
+    @torch.no_grad()
+    def _evaluate_at_base(self, closures: Closures, path: Path) -> Evaluation | None:
+        """Tell a trial point that is too far from a bad batch: the last good point stays good."""
+        space = FlatSpace([b for group in self.param_groups for b in self.blocks_of(group)])
+        if not path.asked_for(space.read()):
+            return None
+        restorers = [block.backup(["iterate"]) for block in space.blocks]
+        try:
+            space.move_to(path.search.base.x)
+            with GradientsSetAside(closures.params), torch.enable_grad():
+                evaluation = self._evaluate(closures)
+        finally:
+            for restore in restorers:
+                restore()
+        return evaluation if _is_finite(evaluation) else None
 
     # The step.
 
-    def evaluate_step(self, closures: Closures) -> Evaluation:
-        evaluation = closures.evaluate()
-        if closures.moving and closures.params:
-            for level, closure, gradients in (
-                ("inner", closures.inner, evaluation.inner),
-                ("outer", closures.outer, evaluation.outer),
-            ):
-                if closure is not None and not gradients:
-                    self._warn_of_no_gradient(level)
-        return evaluation
-
     def update_all(self, blocks: list[Block], evaluation: Evaluation) -> None:
-        schedule = self._schedule()
-        if schedule.steps == 0 or any(block["is_new"] for block in blocks):
-            schedule = self._restarted(schedule, blocks)
-        precision = max((torch.finfo(b.states[0]["point"].dtype) for b in blocks), key=_eps)
-        if schedule.awaits_echo:
-            schedule.hear_echo(_replace_gradients(blocks, schedule.applied_weight))
-        else:
-            _take_in_gradients(blocks, schedule, precision)
-        if not schedule.awaits_echo:
-            self._follow_mirror_maps(blocks, schedule)
-            step = schedule.advance()
-            for block in blocks:
-                update(block, step)
-                if schedule.in_first_stage:
-                    block["answer"] = block["mean"]
-            for block in blocks:
-                block.group["lead"] = step.lead
-        if schedule.steps == schedule.stage_end:
-            self._end_stage(singles_of(blocks), schedule, precision.eps)
-        is_flat = evaluation.outer and schedule.closure_square == 0
-        if is_flat and schedule.steps == _STEPS_TO_EXPECT_A_SLOPE:
-            self._warn_of_no_gradient("outer")
-        self._shared()["schedule"] = vars(schedule)
+        progress, self._cached = self._progress(), None  # so that an error leaves the group's
+        progress = _stepping.step(progress, blocks, self.param_groups, evaluation.extra)
+        self._shared().update(stored := progress.stored())
+        self._cached = stored["last_start"], progress
 
-    def _follow_mirror_maps(self, blocks: list[Block], schedule: Schedule) -> None:
-        is_due = schedule.in_first_stage or schedule.steps == schedule.stage_start
-        for group in self.param_groups:
-            if group["mirror"].euclidean:
-                group["curvature"] = 1.0
-            elif is_due or group["mirror"].adaptive:
-                members = [block for block in blocks if block.group is group]
-                for block in members:
-                    block.adapt(block["gradient"])
-                found = members and _measures.curvature(singles_of(members), schedule.size)
-                group["curvature"] = found or group["curvature"]
-
-    def _end_stage(self, blocks: list[Block], schedule: Schedule, eps: float) -> None:
-        shared = self._shared()
-        stage, shared["last_move"] = _measures.stage(blocks, shared["last_move"])
-        means = [block["mean"] for block in blocks]
-        schedule.regularizer_slope = _measures.regularizer_slope(blocks, means)
-        kept = schedule.kept_share(stage, eps)
-        for block, mean in zip(blocks, means, strict=True):
-            answer = mean.lerp(block["answer"], kept)
-            if block.group["constraint"] is None:  # what was zero all through the stage stays so
-                answer.masked_fill_(mean == 0, 0)
-            block["answer"] = answer
-        schedule.end_stage(stage, eps)
+        schedule = progress.schedule
         if schedule.size > _SUSPICIOUS_GROWTH * max(schedule.start_size, 1.0):
-            self.warn_once("unbounded", _unbounded(schedule))
-
-    def _warn_of_no_gradient(self, level: str) -> None:
-        self.warn_once(
-            f"{level} gradient",
-            f"the {level} closure gives no gradient, so AutoIR cannot minimise it. It must compute "
-            "its value from the parameters with differentiable operations: look for detach(), "
-            "item(), no_grad() or rounding",
-        )
+            self.warn_once("unbounded", _messages.unbounded(schedule))
+        is_due = progress.is_over or schedule.steps == _STEPS_TO_EXPECT_A_SLOPE
+        if is_due and evaluation.outer and schedule.closure_square == 0:
+            self.warn_once("outer gradient", _messages.no_gradient("outer"))
+        if reason := _messages.shortfall(progress, _USUAL_TOLERANCE, evaluation.extra.max_loss):
+            self.notes["has_warned"] = True
+            self.warn_once("shortfall", reason)
 
     # Diagnostics.
 
     def schedule_at(self, group: Group, step: int) -> tuple[float, float]:
-        found = self._shared()["schedule"]
-        outer_weight = found["outer_weight"] if found["steepest_slope"] else 0.0
-        return float(group["lr"]) * group["curvature"] * found["step_size"], outer_weight
+        progress = self._progress()
+        schedule, path = progress.schedule, progress.path
+        if path is None:
+            step_size = float(group["lr"]) * group["curvature"] * schedule.step_size
+            return step_size, schedule.applied_weight
+        return 1 / path.search.sigma, path.weight if schedule.steepest_slope else 0.0
 
     def extra_diagnostics(self) -> dict[str, float]:
-        schedule = self._schedule()
+        progress = self._progress()
+        schedule, path = progress.schedule, progress.path
         report = {
-            "selection/change": schedule.changes[-1],
-            "selection/rough": float(schedule.rough),
+            "selection/change": path.move if path else schedule.changes[-1],
+            "selection/rough": float(path.has_kinks if path else schedule.rough),
+            "selection/rank": float(path.search.rank if path else 0),
         }
+        loss = path.landmarks[0].loss if path else schedule.mean_loss
+        if (max_loss := self._max_loss()) is not None:
+            report["budget/max_loss"] = max_loss
+            report |= {} if loss is None else {"budget/mean_loss": loss}
         for number, group in enumerate(self.param_groups):
             suffix = f"_{number}" if number else ""
             names = f"schedule/lr{suffix}", f"schedule/outer_weight{suffix}"
@@ -257,54 +373,28 @@ class AutoIR(BilevelOptimizer):
         return report
 
 
-def _take_in_gradients(blocks: list[Block], schedule: Schedule, precision: torch.finfo) -> None:
-    """Choose ``λ`` from both gradients, and leave ``g`` in the buffer ``gradient``."""
-    inner_norm = _measures.norm(blocks, [block.inner_gradient() for block in blocks])
-    closure_norm = _measures.norm(blocks, [block.outer_gradient() for block in blocks])
-    _require_in_range(schedule, inner_norm + closure_norm, precision)
-    if schedule.in_first_stage:
-        singles = singles_of(blocks)
-        points = [block["point"] for block in singles]
-        schedule.regularizer_slope = _measures.regularizer_slope(singles, points)
-    is_first = schedule.weigh(inner_norm, closure_norm, precision.eps)
-    change = _replace_gradients(blocks, schedule.applied_weight)
-    if is_first:
-        change = math.hypot(inner_norm, schedule.applied_weight * closure_norm)
-    schedule.hear(change, inner_norm, precision.eps)
-
-
-def _replace_gradients(blocks: list[Block], outer_weight: float) -> float:
-    """Keep this step's ``g``, and return its distance from the last."""
-    squares = []
-    for block in blocks:
-        block.outer_weight = outer_weight
-        gradient = block.gradient()
-        squares.append(_measures.square(block["gradient"].sub_(gradient)))
-        block["gradient"] = gradient
-    return math.sqrt(_measures.total(blocks, squares))
-
-
-def _eps(precision: torch.finfo) -> float:
-    return precision.eps
-
-
-def _require_in_range(schedule: Schedule, gradient_norm: float, precision: torch.finfo) -> None:
-    if schedule.size > precision.max**_SAFE_POWER and schedule.size > schedule.start_size:
-        raise FloatingPointError(f"{_unbounded(schedule)}. The step was not taken")
-    if not math.isfinite(gradient_norm):
-        raise FloatingPointError(
-            f"a gradient is not finite, or its square overflows {precision.dtype}, so the step was "
-            "not taken. Use float64, or scale the level down, which does not change the answer"
+def _values(closures: Closures, evaluation: Evaluation) -> tuple[float, float]:
+    """Of the loss and of the outer closure, each as its mean over the ranks."""
+    outer_value = evaluation.outer_value if evaluation.outer else 0.0
+    if evaluation.loss is None or outer_value is None:
+        raise TypeError(
+            "max_loss needs the value of each level: give step() closures that return them, "
+            "pass it loss.detach, or use opt.combine(f, h)"
         )
+    loss = closures.mean_over_ranks(as_float(evaluation.loss))
+    outer_value = closures.mean_over_ranks(as_float(outer_value))
+    if not math.isfinite(loss + outer_value):
+        raise FloatingPointError("max_loss needs a finite loss, so the step was not taken")
+    return closures.minimised_value(loss, evaluation.inner), outer_value
 
 
-def _unbounded(schedule: Schedule) -> str:
-    cause = (
-        "the outer objective seems to be unbounded below on the loss's minimisers"
-        if schedule.outer_falls
-        else "the loss seems to be unbounded below"
-    )
-    return (
-        f"the parameters have grown to a norm of {schedule.size:.1e} and are still growing: "
-        f"{cause}. Check its sign, or add a constraint or a regularizer"
-    )
+def _value(closure: Closure, params: list[Tensor]) -> float:
+    try:
+        return value_of(closure, params)
+    except TypeError:  # it runs its own backward pass, and returns nothing
+        return math.nan
+
+
+def _is_finite(evaluation: Evaluation) -> bool:
+    gradients = [*evaluation.inner.values(), *evaluation.outer.values()]
+    return all(math.isfinite(gradient.sum()) for gradient in gradients)

@@ -6,12 +6,12 @@ from typing import Any
 from torch import Tensor
 
 from torch_bilevel.optim.core import Block, elastic_weights, is_large_on_cpu, run_kernel
-from torch_bilevel.optim.methods._autoir._schedule import Step
+from torch_bilevel.optim.methods._autoir._averaged._schedule import Update
 
 _RETREATS = 30
 
 
-def update(block: Block, step: Step) -> None:
+def update(block: Block, step: Update) -> None:
     """The parameters hold ``y = x + β (z − x)``, from which ``x`` follows and needs no buffer."""
     group, gradient = block.group, block["gradient"]
     size = float(group["lr"]) * group["curvature"] * step.size
@@ -40,7 +40,7 @@ def _mirror_step(block: Block, z: Tensor, gradient: Tensor, size: float, weight:
     return block.prox(dual.sub(gradient, alpha=size), size * weight)
 
 
-def _fused(block: Block, size: float, back: float, forth: float, step: Step) -> bool:
+def _fused(block: Block, size: float, back: float, forth: float, step: Update) -> bool:
     """The same in one pass over memory, for one tensor under an elastic net, if that applies."""
     weights = elastic_weights(block.group, size * step.outer_weight)
     if weights is None or not block.mirror.euclidean or len(block.params) > 1:

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bilevel.optim.core import Block, is_large_on_cpu, is_sharded, sum_over_shards
-from torch_bilevel.optim.methods._autoir._schedule import Stage
+from torch_bilevel.geometry import subgradient
+from torch_bilevel.optim.core import Block, is_large_on_cpu, is_sharded, singles_of, sum_over_shards
+from torch_bilevel.optim.methods._autoir._averaged._schedule import Stage
 
 SKETCH_SIZE = 251
 _NUDGE = 0.01
@@ -39,22 +40,23 @@ def square(vector: Any) -> Tensor:
     return flat.dot(flat)
 
 
-def _regularizer_at(block: Block, point: Tensor) -> tuple[Tensor, Tensor]:
-    """The value of a block's regularizer, and a subgradient."""
+def _subgradient(block: Block, point: Any) -> Any:
     if (regularizer := block.group["regularizer"]) is None:
-        return point.new_zeros(()), torch.zeros_like(point)
-    with torch.enable_grad():
-        tracked = point.detach().requires_grad_()
-        value = regularizer(tracked)
-        slope = torch.autograd.grad(value, tracked)[0] if value.requires_grad else 0 * point
-    return value.detach().to(point.dtype), slope.nan_to_num(0, 0, 0)
+        return None
+    if (coefficients := regularizer.elastic_coefficients()) is not None:
+        return point.sign().mul_(coefficients[0]).add_(point, alpha=coefficients[1])
+    if isinstance(point, Tensor):
+        return subgradient(regularizer, point)
+    return [subgradient(regularizer, each) for each in point]
 
 
-def regularizer_slope(blocks: list[Block], points: list[Tensor]) -> float:
-    values, slopes = zip(*map(_regularizer_at, blocks, points), strict=True)
-    slope = norm(blocks, slopes)
-    if slope == 0 and (length := norm(blocks, points)) > 0:  # a count, such as L0, has no slope
-        return abs(total(blocks, values)) / length
+def regularizer_slope(blocks: list[Block], name: str) -> float:
+    """The norm of the regularizers' subgradient at a buffer."""
+    slope = norm(blocks, [_subgradient(block, block[name]) for block in blocks])
+    counts = [b for b in blocks if b.group["regularizer"] and b.group["regularizer"].nonconvex]
+    if slope == 0 and counts and (length := norm(blocks, [b[name] for b in blocks])) > 0:
+        values = [b.group["regularizer"](b[name]) for b in singles_of(counts)]
+        return abs(total(blocks, values)) / length  # a count, such as L0, has no slope
     return slope
 
 
@@ -63,11 +65,9 @@ def stage(blocks: list[Block], last_move: list[float]) -> tuple[Stage, list[floa
     moves, outer_changes = [], []
     for block in blocks:
         move = block["mean"] - block["answer"]
-        _, slope = _regularizer_at(block, block["mean"].sub(move, alpha=0.5))
-        if (closure_slope := block.outer_gradient()) is not None:
-            slope = slope + closure_slope
+        slopes = _subgradient(block, block["mean"].sub(move, alpha=0.5)), block.outer_gradient()
         moves.append(move)
-        outer_changes.append((slope * move).sum())
+        outer_changes += [(slope * move).sum() for slope in slopes if slope is not None]
     sketch = _sketch(blocks, moves)
     lengths = float(sketch.norm()) * math.hypot(*last_move)
     measured = Stage(
