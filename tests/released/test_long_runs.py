@@ -90,8 +90,6 @@ class Problem:
         self.batches = inputs.reshape(7, 8, width).to(self.model.weight)
 
         options = {"lr": 0.1, "regularizer": tb.ElasticNet(), "outer_weight": 0.05, **options}
-        if method is tb.AutoIR:
-            del options["outer_weight"]
         if method is tb.ISAD:
             options |= self.operator()
         torch.manual_seed(0)

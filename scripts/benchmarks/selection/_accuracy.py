@@ -22,6 +22,7 @@ from ._run import Run
 SMOOTH_TARGET, ROUGH_TARGET = 1e-3, 2e-2
 TOLERANCE, PROMISED = 1e-3, 1e-2  # what `converged` is asked, and what should then hold
 CHECK_EVERY = 10
+FINISHED = 1e-5  # a run that has converged this far is not taken further
 
 
 def _case(name: str, seed: int, args: Namespace) -> tuple[Problem, Array]:
@@ -42,6 +43,8 @@ def kinds(args: Namespace) -> str:
                     stops.append(stop := (step, run.error(exact)))
                 if step == args.steps // 10:
                     early.append(run.error(exact))
+                if step >= args.steps // 10 and run.opt.converged(FINISHED):
+                    break
             final.append(run.error(exact))
         target = SMOOTH_TARGET if problem.is_smooth_and_exact else ROUGH_TARGET
         errors += final

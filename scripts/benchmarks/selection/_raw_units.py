@@ -20,6 +20,7 @@ from ._real_problem import Maker, RealProblem, build
 
 MOST_GRADIENTS, TARGET = 5000, 1e-3
 TOLERANCES, PROMISE = (1e-2, 1e-3, 1e-4), 10  # `converged` promises ten times its tolerance
+STEPS_AFTER = 100  # a run goes on for this long after the strictest claim was first made
 
 
 @dataclass
@@ -146,6 +147,8 @@ def _follow(problem: RealProblem, exact: Tensor) -> tuple[float, list[Claim], Ou
                 distance = error()
                 for claim in made:
                     claim.note(step, distance)
+            if step > (claims[-1].first or step) + STEPS_AFTER:
+                break
     return error(), claims, outcome
 
 

@@ -37,7 +37,7 @@ class Curvature:
         return len(self.values)
 
     def __matmul__(self, vector: Array) -> Array:
-        return (self.values * (self.axes @ vector)) @ self.axes
+        return np.asarray((self.values * (self.axes @ vector)) @ self.axes)
 
     @cached_property
     def diagonal(self) -> Array:
@@ -85,7 +85,7 @@ class Curvature:
         rest = vector - (self.axes @ vector) @ self.axes
         rest -= (self.axes @ rest) @ self.axes
         is_noise = rest @ rest <= noise(rest) + (100 * _EPS) ** 2 * (vector @ vector)
-        return np.zeros_like(rest) if is_noise else rest
+        return np.asarray(0 * rest if is_noise else rest)
 
     def _widened(self, change: Array, noise: Noise) -> tuple[Array, Array]:
         """The same matrix with one more axis, if ``change`` has a new part beyond its noise."""

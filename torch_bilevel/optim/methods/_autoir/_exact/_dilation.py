@@ -76,7 +76,7 @@ class DilationSearch:
         self.guess = ratio * self.guess
         self.sigma *= ratio
         if ratio != 1:  # a small change of λ may free a kink, which short walks would not show
-            self.stride *= min(ratio, 1.0) / self.stage_ratio if ratio > self.stage_ratio else 1.0
+            self.stride *= max(min(ratio, 1.0) / self.stage_ratio, 1.0)
         self.short_walks, self.settled_walks, self.is_last = 0, 0, False
 
     def propose(self, space: FlatSpace, goal: Goal) -> Array:
@@ -87,7 +87,7 @@ class DilationSearch:
         if self.is_last or self.share == 1:  # only the target has the prox's exact zeros
             self.share = 1.0
             return self.target
-        return self.base.x + self.share * (self.target - self.base.x)
+        return np.asarray(self.base.x + self.share * (self.target - self.base.x))
 
     def _aim(self, space: FlatSpace, goal: Goal) -> None:
         """Take the prox step as the target, with the metric scaled to put it a few strides away."""
@@ -174,7 +174,7 @@ class DilationSearch:
         """A stage resolves no move whose gain is less than its last walk's, or than rounding's."""
         worth = goal.force * goal.size
         gain = min(self.last_gain, goal.accuracy**2 * worth)
-        gain = max(gain, goal.eps * self.steepness @ abs(self.base.x))
+        gain = max(gain, float(goal.eps * self.steepness @ abs(self.base.x)))
         return min(blur + move, math.sqrt(gain / worth) / 10)
 
     def landmarks(self) -> tuple[Sample, ...]:

@@ -86,11 +86,11 @@ class Model:
                 matrix = self._response(dual, z, weight) + np.diag(softness)
             # Where the prox is flat the matrix is singular, and this keeps the step in bounds.
             newton = _solve_positive(matrix, -mismatch, _RIDGE * per_dual * gap / size)
-            descent, dual_step = -newton @ mismatch, newton @ axes
+            descent, dual_step = float(-newton @ mismatch), newton @ axes
             t, low, high = 1.0, (0.0, -descent), (np.inf, 0.0)
             for _ in range(_SEARCH_STEPS):  # the equations are the gradient of a convex function
                 found = at(v + t * newton, dual - t * dual_step)
-                slope = found[1] @ newton if np.isfinite(found[1]).all() else np.inf
+                slope = float(found[1] @ newton) if np.isfinite(found[1]).all() else np.inf
                 if -0.5 * descent <= slope <= 0.1 * descent:
                     break
                 low, high = (low, (t, slope)) if slope > 0 else ((t, slope), high)
@@ -118,7 +118,7 @@ class Model:
         nudge = np.sqrt(eps * largest * size.max()) + 1e3 * eps * largest + 1e-150
         moves = np.array([space.prox(dual + nudge * axis, weight) for axis in axes]) - z
         matrix = moves @ axes.T / nudge
-        return np.asarray(matrix + matrix.T) / 2
+        return np.asarray((matrix + matrix.T) / 2)
 
 
 def _solve_positive(matrix: Array, right: Array, ridge: float) -> Array:

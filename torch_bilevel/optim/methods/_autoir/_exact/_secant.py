@@ -78,7 +78,7 @@ class SecantSearch:
         x, bend = base.x, space.mirror_curvature(base.x)
         if self._is_probing:
             ulps = 4 * np.sin(np.arange(1.0, len(x) + 1) ** 2 + 2 * len(self.probes))
-            return x * (1 + goal.eps * ulps)
+            return np.asarray(x * (1 + goal.eps * ulps))
         damping = self.damping * goal.force / (goal.size * bend) + weight * (self.least_outer or 0)
         self.sigma = damping * bend
         curvature = self.inner.plus(self.outer.scaled(weight), self.sigma)
