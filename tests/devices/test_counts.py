@@ -47,6 +47,12 @@ def test_a_steps_work_does_not_grow_with_the_tensors(name, dtype):
     assert count(name, perceptron(4), dtype, check_finite=False)[0].waits == 0
 
 
+def test_nor_does_that_of_autoirs_first_stage():
+    few, many = (count("AutoIR", perceptron(layers))[0] for layers in (4, 20))
+    assert many.operations == few.operations <= 150
+    assert many.waits == few.waits
+
+
 def test_a_sparse_step_on_a_large_model_moves_little_and_needs_little():
     model = perceptron(4, 1024)
     size = sum(p.numel() for p in model.parameters())
