@@ -1,0 +1,23 @@
+import least_forgetting
+import pytest
+import torch
+import transformers
+
+from tests.integrations.conftest import _isolated  # noqa: F401
+
+
+def test_a_budgets_run_ends_at_it_and_between_the_weights(tmp_path, monkeypatch):
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "film", "book"]
+    sizes = {"hidden_size": 16, "intermediate_size": 32, "num_attention_heads": 2}
+    config = transformers.BertConfig(vocab_size=len(words), num_hidden_layers=2, **sizes)
+    torch.manual_seed(0)
+    transformers.BertModel(config).save_pretrained("tiny")
+    transformers.BertTokenizer({word: i for i, word in enumerate(words)}).save_pretrained("tiny")
+    texts = ["good film", "bad film", "good good book", "bad book"] * 8
+    monkeypatch.setattr(least_forgetting, "load_sentences", lambda _: (texts, [1.0, 0.0] * 16))
+    options = "--model tiny --steps 150 --lr 0.005 --weights 0.1 100 --budgets 0.2 --out ."
+    grid, budgets = least_forgetting.main(options.split())
+    loss, drift = budgets[0.2]
+    assert loss == pytest.approx(0.2, rel=0.15)
+    assert grid[100][1] < drift < grid[0.1][1]
+    assert (tmp_path / "least_forgetting.png").stat().st_size > 5000
