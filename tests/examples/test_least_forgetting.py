@@ -15,7 +15,7 @@ def test_a_budgets_run_ends_at_it_and_between_the_weights(tmp_path, monkeypatch)
     transformers.BertTokenizer({word: i for i, word in enumerate(words)}).save_pretrained("tiny")
     texts = ["good film", "bad film", "good good book", "bad book"] * 8
     monkeypatch.setattr(least_forgetting, "load_sentences", lambda _: (texts, [1.0, 0.0] * 16))
-    options = "--model tiny --steps 150 --lr 0.005 --weights 0.1 100 --budgets 0.2 --out ."
+    options = "--model tiny --lr 0.003 --weights 0.1 100 --budgets 0.2 --out ."
     grid, budgets = least_forgetting.main(options.split())
     loss, drift = budgets[0.2]
     assert loss == pytest.approx(0.2, rel=0.15)
