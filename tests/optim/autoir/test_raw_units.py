@@ -124,6 +124,6 @@ def test_badly_scaled_batches_warn_once_and_never_converge(matrix):
 def test_a_loss_with_no_minimiser_is_not_called_solved():
     x, rows = zeros(2), torch.tensor([[1.0, 0.2], [0.5, 1.0]]).double()
     opt = tb.AutoIR([x], regularizer=tb.L2())
-    with pytest.warns(RuntimeWarning):
-        result = opt.solve(lambda: torch.nn.functional.softplus(-rows @ x).mean(), max_steps=300)
+    with pytest.warns(RuntimeWarning, match="no minimiser.*max_loss"):
+        result = opt.solve(lambda: torch.nn.functional.softplus(-rows @ x).mean(), max_steps=2000)
     assert not result.converged

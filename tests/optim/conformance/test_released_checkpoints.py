@@ -20,6 +20,16 @@ def path_of(name):
     return FOLDER / f"format-{FORMAT_VERSION}" / f"{name}.pt"
 
 
+def in_format_2(checkpoint):
+    """All of a checkpoint, but for its version and what AutoIR now keeps beside `last_start`."""
+    checkpoint = frozen(checkpoint)
+    for group in checkpoint["param_groups"]:
+        del group["format_version"]
+        if isinstance(group.get("last_start"), list):
+            group["last_start"] = group["last_start"][0]
+    return checkpoint
+
+
 def test_every_method_has_one():
     assert [name for name in BY_NAME if not path_of(name).exists()] == []
 
@@ -31,6 +41,8 @@ def test_it_opens_whole_and_continues_as_it_did(path):
     trial.opt.load_state_dict(saved["optimizer"])
     if path == path_of(path.stem):
         assert frozen(trial.opt.state_dict()) == frozen(saved["optimizer"])
+    elif path.parent.name != "format-1":  # whose `iterate` had another meaning
+        assert in_format_2(trial.opt.state_dict()) == in_format_2(saved["optimizer"])
     trial.opt.train()
     trial.steps = 5
     torch.testing.assert_close(trial.run(4).answer(), saved["later"], atol=1e-4, rtol=0)

@@ -6,6 +6,9 @@ the groups because ``torch.distributed.checkpoint`` drops any other top-level ke
 
 Format 2 has the keys of format 1, and ``carry`` once a run needs it. It differs in that ``iterate``
 holds the weights while training, where it held zeros, and that a user's method has its own name.
+
+Format 3 adds what ``AutoIR`` has learned of the curvature, and what ``IRAdamW`` knows of a model or
+a budget. The papers' methods are as in format 2.
 """
 
 from collections.abc import Mapping
@@ -16,7 +19,7 @@ from torch import Tensor
 
 from torch_bilevel.optim.core._layout import GEOMETRY, Group, State
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def plain(value: Any) -> Any:

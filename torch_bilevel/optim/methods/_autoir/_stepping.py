@@ -152,7 +152,10 @@ def _follow_path(progress: Progress, blocks: list[Block], seen: Observation) -> 
         if not is_interrupted and seen.has_overflowed:
             path.retreat()
         elif not is_interrupted:
-            path.step(space, sample)
+            try:
+                path.step(space, sample)
+            except (ArithmeticError, np.linalg.LinAlgError):  # beyond float64's range
+                path.has_failed = True
     # One gradient that differs from the last at the same point may be corrupt.
     if is_interrupted or path.surprises > 1:
         progress.tries_left = TRIES - 1 if path.is_confirmed else progress.tries_left - 1

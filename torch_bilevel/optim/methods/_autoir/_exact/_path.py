@@ -45,6 +45,7 @@ class Path:
     size: float  # R
     slope: float  # H
     first_size: float
+    least_weight: float
     eps: float
     max_loss: float | None
     measured_size: float = 0.0  # R, when H was last measured
@@ -72,9 +73,9 @@ class Path:
         max_loss: float | None,
     ) -> "Path":
         weight, x = _FIRST_FORCE * (length(sample.inner) or 1.0) / slope, sample.x
-        path = cls(
-            SecantSearch.at(sample), x, x, (sample,), weight, size, slope, size, eps, max_loss
-        )
+        least = eps**3 * weight  # which only a loss with no minimiser needs
+        search = SecantSearch.at(sample)
+        path = cls(search, x, x, (sample,), weight, size, slope, size, least, eps, max_loss)
         path._go_on(space)
         return path
 
@@ -196,7 +197,7 @@ class Path:
 
         is_resolved = max(move, goal.accuracy) <= fine or (is_rounding and self.is_repeat)
         is_resting = is_resolved and (self.move <= fine or search.is_flat)
-        self.has_ended = is_resting and goal.force <= 2 * floor
+        self.has_ended = (is_resting and goal.force <= 2 * floor) or self.weight < self.least_weight
         # At kinks, a smaller λ would freeze an error that is only the search's, so that goes first.
         is_unclear = move <= goal.accuracy or (self.is_repeat and move < _ACCURACY)
         self.is_repeat = search.is_flat or (self.has_kinks and is_unclear and not is_resolved)
