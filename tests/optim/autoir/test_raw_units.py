@@ -127,3 +127,51 @@ def test_a_loss_with_no_minimiser_is_not_called_solved():
     with pytest.warns(RuntimeWarning, match="no minimiser.*max_loss"):
         result = opt.solve(lambda: torch.nn.functional.softplus(-rows @ x).mean(), max_steps=2000)
     assert not result.converged
+
+
+def test_well_scaled_batches_get_no_warning_whatever_the_rank():
+    generator = torch.Generator().manual_seed(0)
+    matrix, x = torch.randn(62, 200, generator=generator), zeros(200, torch.float32)
+    opt, target = tb.AutoIR([x], regularizer=tb.L1()), matrix[:, :3].sum(1)
+    for rows in torch.randint(62, (1200, 20), generator=generator):
+        x.grad = (matrix[rows] @ x.detach() - target[rows]) @ matrix[rows]
+        opt.step()
+    assert opt.converged(0.1)
+
+
+def test_float32_is_not_shy_at_a_corner():
+    generator = torch.Generator().manual_seed(0)
+    matrix, x = torch.randn(60, 200, generator=generator), torch.randn(200, generator=generator)
+    opt, wanted = tb.AutoIR([x.requires_grad_()], regularizer=tb.L1()), torch.arange(200) < 3
+    assert opt.solve(lambda: (matrix @ (x - 1.0 * wanted)).square().mean()).converged
+    assert error(x, 1.0 * wanted) < 1e-5
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_transport_plan_slides_to_the_least_norm_on_its_optimal_face(seed):
+    rng, places = np.random.default_rng(seed), np.arange(6)
+    supply, demand = rng.dirichlet(np.ones(6), 2)
+    cost = abs(places[:, None] - places).astype(float)
+
+    def total(plan, absolute):
+        misses = (
+            absolute(plan.sum(axis=1) - supply).sum() + absolute(plan.sum(axis=0) - demand).sum()
+        )
+        return cost.ravel() @ plan.flatten("C") + 7 * misses
+
+    v = cp.Variable((6, 6), nonneg=True)
+    least = cp.Problem(cp.Minimize(total(v, cp.abs))).solve(cp.CLARABEL)
+    cp.Problem(cp.Minimize(cp.sum_squares(v)), [total(v, cp.abs) <= least + 1e-9]).solve(
+        cp.CLARABEL
+    )
+
+    x = zeros((6, 6))
+    opt = tb.AutoIR([x], regularizer=tb.L2(), constraint=tb.NonNegative())
+    for _ in range(600):
+        plan = x.detach().numpy()
+        signs = np.sign(plan.sum(1) - supply)[:, None] + np.sign(plan.sum(0) - demand)
+        x.grad = torch.from_numpy(cost + 7 * signs)
+        opt.step()
+    assert opt.converged(1e-4)
+    opt.eval()
+    assert error(x, torch.from_numpy(v.value).flatten()) < 1e-3

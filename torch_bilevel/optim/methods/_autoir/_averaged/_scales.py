@@ -26,6 +26,7 @@ class ScaleSurvey:
 
     entries: Array
     moments: Array
+    is_sample: bool  # whether the gradients have other entries
     count: int = 0
 
     @classmethod
@@ -37,7 +38,8 @@ class ScaleSurvey:
             ranks = np.linspace(0, max(int(gradient.count_nonzero()), _ENTRIES) - 1, _ENTRIES)
             order = gradient.abs().argsort(descending=True, stable=True)
             entries = order[ranks.round().astype(int).tolist()]
-        return cls(entries.numpy(force=True), np.zeros((len(entries), len(entries))))
+        moments = np.zeros((len(entries), len(entries)))
+        return cls(entries.numpy(force=True), moments, len(entries) < len(gradient))
 
     @property
     def is_done(self) -> bool:
@@ -61,6 +63,15 @@ class ScaleSurvey:
         scales = scales[seen]
         if not jointly:
             return float(scales.max() / scales.min())
-        values = np.linalg.eigvalsh(self.moments[seen][:, seen] / np.outer(scales, scales))
-        least = values[values > _ROUNDING * values[-1]][0]
-        return max(float(scales.max() / scales.min()), math.sqrt(values[-1] / least))
+        correlations = self.moments[seen][:, seen] / np.outer(scales, scales)
+        mixed = _spread_of(correlations)
+        if (
+            self.is_sample
+        ):  # whose number, if it is near the loss's rank, is ill-conditioning itself
+            mixed = min(mixed, _spread_of(correlations[::2, ::2]))
+        return max(float(scales.max() / scales.min()), mixed)
+
+
+def _spread_of(correlations: Array) -> float:
+    values = np.linalg.eigvalsh(correlations)
+    return math.sqrt(values[-1] / values[values > _ROUNDING * values[-1]][0])

@@ -14,7 +14,8 @@ from torch_bilevel.optim.methods._autoir._exact._stage import ROUNDING, Goal, Sa
 _DILATION = 3.0
 _SHRINK, _GROWTH = 0.9, 1.4  # of the stride: after a walk of one, and within a long walk
 _STRIDES = 6.0  # to the target
-_LEAST_DAMPING = 1e-3  # σ, in λH/R
+_LEAST_DAMPING = 0.03  # σ, in λH/R
+_FREE_STRIDE = 0.01  # in sizes, at least, along a direction that has not been dilated
 _PROX_ROUNDING = 2e-16  # of a target, in sizes
 
 
@@ -42,12 +43,14 @@ class DilationSearch:
     last_gain: float = 0.0  # and what it was expected to gain
     short_walks: int = 0  # in a row,
     settled_walks: int = 0  # and those that had little to gain as well
-    is_flat: bool = False  # whether one of those ended where the loss has no slope
+    flat_walks: int = 0  # for which a point where the loss had no slope still counts as near
+    is_flat: bool = False  # whether the stage ends near such a point
     is_last: bool = False
     contradictions: int = 0  # of convexity
 
     stage_ratio: ClassVar[float] = 0.01
     finest: ClassVar[float] = 3e-6
+    response: ClassVar[float] = 1.0
 
     @classmethod
     def at(cls, sample: Sample, goal: Goal) -> "DilationSearch":
@@ -94,6 +97,9 @@ class DilationSearch:
         x, gradient, weight = self.base.x, self.base.gradient(goal.weight), goal.weight
         rest = self.curvature.beyond(gradient, lambda part: self.gradient_noise(part, goal))
         bend, self.share = space.mirror_curvature(x), 0.0
+        # Or along the loss's minimisers, which no dilation reaches, the walks could die out.
+        loosest = (self.stride / (_FREE_STRIDE * goal.size)) ** 2
+        self.sigma = max(min(self.sigma, loosest), _LEAST_DAMPING * goal.force / goal.size)
         for tries_left in (2, 1, 0):
             model = Model(space, x, gradient, rest, weight, self.curvature)
             found = model.minimise(self.sigma / bend, self.guess)
@@ -117,6 +123,8 @@ class DilationSearch:
         unsure = self._kink_rounding(goal) + self.gradient_noise(step, goal)
         if rise < -max(unsure, expected / 10):
             self.contradictions += 1
+        if not sample.inner.any():
+            self.flat_walks = 3 + self.rank
         if rise < expected and self.share < 1:
             self.stride *= _GROWTH if self.strides > 1 else 1.0
             return False
@@ -127,8 +135,9 @@ class DilationSearch:
         self.steepness = np.maximum(0.95 * self.steepness, np.minimum(abs(gradient), ceiling))
         self.steepest = np.maximum(self.steepest, self.steepness)
         if rise >= expected:
+            damping = self.sigma + goal.force / goal.size  # the prox adds about that much
             self.curvature = self.curvature.dilated(
-                change, _DILATION, self.sigma, lambda part: self.gradient_noise(part, goal)
+                change, _DILATION, damping, lambda part: self.gradient_noise(part, goal)
             )
         if (sample.inner != self.base.inner).any():
             self.before = self.base
@@ -142,7 +151,8 @@ class DilationSearch:
         is_settled = (is_short and is_level) or expected <= unsure
         self.short_walks = self.short_walks + 1 if is_short else 0
         self.settled_walks = self.settled_walks + 1 if is_settled else 0
-        self.is_flat = is_settled and (self.is_flat or not sample.inner.any())
+        self.is_flat = self.flat_walks > 0 and (is_short or is_settled)
+        self.flat_walks -= 1
         is_stalled = self.short_walks > 20 + 4 * self.rank
         self.is_last = is_stalled or self.settled_walks >= 3 + self.rank // 4
         return False

@@ -52,6 +52,7 @@ class Path:
     accuracy: float = _ACCURACY  # δ
     move: float = 1.0  # of the answer since λ last changed, as a share of its norm
     blur: float = 0.0  # how far rounding may have led it astray, likewise
+    response: float = 1.0  # the search's, at the answer
     stage_steps: int = 0
     stalls: int = 0  # of Newton's method, in this stage
     is_repeat: bool = False  # whether this stage has the last one's λ
@@ -87,7 +88,11 @@ class Path:
     @property
     def uncertainty(self) -> float:
         """The relative distance from the path's end within which the answer is thought to lie."""
-        return max(self.move / 3, self.blur, self.eps) if self.is_confirmed else math.inf
+        return (
+            max(self.move / 3, self.blur * self.response, self.eps)
+            if self.is_confirmed
+            else math.inf
+        )
 
     @property
     def has_kinks(self) -> bool:
@@ -191,7 +196,7 @@ class Path:
             self.has_ended = move > 10 * _RESTING or goal.force <= 2 * floor
             self.weight *= search.stage_ratio
             return
-        self.blur = search.blurred(self.blur, move, goal)
+        self.blur, self.response = search.blurred(self.blur, move, goal), search.response
         self.move = move + (self.move if self.is_repeat and not search.is_flat else 0.0)
         self.answer, self.accuracy, self.landmarks = x, _ACCURACY * move, search.landmarks()
 

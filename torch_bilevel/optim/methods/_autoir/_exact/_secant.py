@@ -1,6 +1,6 @@
 """Minimising ``f + λ h`` where both are smooth, by proximal quasi-Newton steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -18,6 +18,7 @@ _KINK = 100.0  # short steps meet this many times the curvature of long ones onl
 _PROBES, _IDLE_STEPS, _NOISE_MARGIN = 2, 3, 4.0
 _MODEL_ROUNDING = 1e-14
 _NEGLIGIBLE = 1e-5
+_PUSH, _LEAST_RESPONSE = 1e-3, 0.03
 
 
 @dataclass
@@ -42,6 +43,7 @@ class SecantSearch:
     sharpest: float = 0.0  # the greatest curvature met by a long step
     is_damped: bool = False  # whether σ held the step back more than A did
     idle_steps: int = 0  # in a row, whose gain rounding could explain
+    response: float = 1.0  # the share of an error in the axes that reaches the answer
     needs_probes: bool = False
     is_last: bool = False
     has_kinks: bool = False
@@ -101,7 +103,18 @@ class SecantSearch:
         self.needs_probes = self.needs_probes or is_idle or may_blur
         if self._is_probing:
             return self.propose(space, goal)
+        if self.is_last and len(self.probes) and goal.eps > _MODEL_ROUNDING:
+            self._measure_response(model, damping, found.point, goal)
         return found.point if reach <= _LONGEST_STEP else x + _LONGEST_STEP / reach * step
+
+    def _measure_response(self, model: Model, damping: float, z: Array, goal: Goal) -> None:
+        """See how far a small force outside the axes moves the minimiser. At a corner it is not."""
+        push = model.curvature.beyond(self.probes[0], lambda _: 0.0)
+        if push.any():
+            push *= _PUSH * goal.force / length(push)
+            pushed = replace(model, gradient=model.gradient + push, rest=model.rest + push)
+            shift = length(pushed.minimise(damping, self.guess).point - z) / goal.size
+            self.response = min(max(ROUNDING * shift / _PUSH, _LEAST_RESPONSE), 1.0)
 
     def observe(self, space: FlatSpace, goal: Goal, sample: Sample) -> bool:
         step, base = sample.x - self.base.x, self.base
