@@ -1,6 +1,6 @@
 """What AutoIR says when it has not done what was asked, each time with a way out."""
 
-from torch_bilevel.optim.methods._autoir._averaged._schedule import Schedule
+from torch_bilevel.optim.methods._autoir._averaged import Schedule
 from torch_bilevel.optim.methods._autoir._progress import Progress
 
 _RESCALE = (

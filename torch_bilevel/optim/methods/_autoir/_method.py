@@ -28,8 +28,7 @@ from torch_bilevel.optim.core import (
 )
 from torch_bilevel.optim.methods._autoir import _messages, _stepping
 from torch_bilevel.optim.methods._autoir._combined import Combined
-from torch_bilevel.optim.methods._autoir._exact._flat import FlatSpace
-from torch_bilevel.optim.methods._autoir._exact._path import Path
+from torch_bilevel.optim.methods._autoir._exact import FlatSpace, Path
 from torch_bilevel.optim.methods._autoir._progress import Progress
 from torch_bilevel.optim.methods._autoir._stepping import POINTS, Observation
 

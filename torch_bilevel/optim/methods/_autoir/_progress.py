@@ -14,18 +14,20 @@ import numpy as np
 import torch
 
 from torch_bilevel.optim.core import Group
-from torch_bilevel.optim.methods._autoir._averaged._scales import (
+from torch_bilevel.optim.methods._autoir._averaged import (
+    NO_MOVE,
     WIDEST_EXACT,
     WIDEST_NOISY,
     ScaleSurvey,
+    Schedule,
 )
-from torch_bilevel.optim.methods._autoir._averaged._schedule import Schedule
-from torch_bilevel.optim.methods._autoir._averaged._steps import NO_MOVE
-from torch_bilevel.optim.methods._autoir._exact._curvature import Curvature
-from torch_bilevel.optim.methods._autoir._exact._dilation import DilationSearch
-from torch_bilevel.optim.methods._autoir._exact._path import Path
-from torch_bilevel.optim.methods._autoir._exact._secant import SecantSearch
-from torch_bilevel.optim.methods._autoir._exact._stage import Sample
+from torch_bilevel.optim.methods._autoir._exact import (
+    Curvature,
+    DilationSearch,
+    Path,
+    Sample,
+    SecantSearch,
+)
 
 # These names, and those of their fields, are part of the checkpoint format.
 _KINDS = {

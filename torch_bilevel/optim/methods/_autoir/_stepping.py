@@ -11,12 +11,9 @@ import numpy as np
 import torch
 
 from torch_bilevel.optim.core import Block, Group, is_sharded
-from torch_bilevel.optim.methods._autoir import _messages
-from torch_bilevel.optim.methods._autoir._averaged import _measures, _steps
-from torch_bilevel.optim.methods._autoir._averaged._schedule import Schedule
-from torch_bilevel.optim.methods._autoir._exact._flat import FlatSpace
-from torch_bilevel.optim.methods._autoir._exact._path import Path, rank_limit
-from torch_bilevel.optim.methods._autoir._exact._stage import Sample
+from torch_bilevel.optim.methods._autoir import _averaged, _messages
+from torch_bilevel.optim.methods._autoir._averaged import Schedule
+from torch_bilevel.optim.methods._autoir._exact import FlatSpace, Path, Sample, rank_limit
 from torch_bilevel.optim.methods._autoir._progress import TRIES, Progress
 
 POINTS = ("point", "mean", "answer")
@@ -47,27 +44,27 @@ def step(
         return progress
     dtypes = {block.states[0]["point"].dtype for block in blocks}
     precision = max(map(torch.finfo, dtypes), key=lambda each: each.eps)
-    norms = _steps.gradient_norms(blocks)
+    norms = _averaged.gradient_norms(blocks)
     _require_in_range(progress.schedule, sum(norms), precision)
     if is_new or progress.path is not None:
         progress = _restarted(progress, blocks)
 
     schedule = progress.schedule
     if schedule.stands_still:
-        is_exact = _steps.repeats(blocks, schedule, norms[0])
+        is_exact = _averaged.repeats(blocks, schedule, norms[0])
         if is_exact and _begin_path(progress, blocks, seen):
             return progress
         schedule.stands_still = progress.has_ended = is_exact and schedule.has_ended(precision.eps)
     else:
         budget = seen.max_loss
         least = 0.0 if budget is None else schedule.affordable_weight(seen.loss, budget)
-        _steps.take_in(blocks, schedule, norms, least, precision.eps)
+        _averaged.take_in(blocks, schedule, norms, least, precision.eps)
     if not schedule.stands_still:
-        _steps.move(blocks, groups, schedule)
+        _averaged.move(blocks, groups, schedule)
         _survey_scales(progress, blocks, seen)
         if schedule.steps == schedule.stage_end:
             last_move = progress.last_move
-            progress.last_move = _steps.end_stage(blocks, schedule, last_move, precision.eps)
+            progress.last_move = _averaged.end_stage(blocks, schedule, last_move, precision.eps)
     return progress
 
 
@@ -88,7 +85,7 @@ def _restarted(progress: Progress, blocks: list[Block]) -> Progress:
         for block in blocks:
             start(block)
         tries = TRIES if any(block["is_new"] for block in blocks) else progress.tries_left
-        size = _measures.norm(blocks, [block.x for block in blocks])
+        size = _averaged.norm(blocks, [block.x for block in blocks])
         progress = Progress(Schedule.starting(size), tries_left=tries)
     progress.last_start = progress.schedule.steps
     for block in blocks:
@@ -108,11 +105,11 @@ def _require_in_range(schedule: Schedule, gradient_norm: float, precision: torch
 
 def _survey_scales(progress: Progress, blocks: list[Block], seen: Observation) -> None:
     if progress.spread is None and progress.schedule.steps > _STEPS_BEFORE_THE_SURVEY:
-        progress.survey = survey = _steps.surveyed(blocks, progress.survey)
+        progress.survey = survey = _averaged.surveyed(blocks, progress.survey)
         if survey.is_done:
             # Under a budget, λ stays large enough to settle the flattest directions.
             jointly = progress.schedule.noisy and seen.max_loss is None
-            progress.survey, progress.spread = None, _steps.spread_of(blocks, survey, jointly)
+            progress.survey, progress.spread = None, _averaged.spread_of(blocks, survey, jointly)
 
 
 # The path.

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bilevel.optim.methods._autoir._exact._flat import Array
+from torch_bilevel.optim.methods._autoir._exact import Array
 
 _ENTRIES, _GRADIENTS = 64, 300
 _ROUNDING = 1e-12  # of the correlations' eigenvalues, for gradients in single precision
