@@ -7,8 +7,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor, nn
 
 from torch_bilevel._networks._costs import Cost, Costs
@@ -44,6 +42,9 @@ class Graph:
     """A model's sets of channels, and for each other layer the ``reasons`` that it is in none."""
 
     def __init__(self, model: nn.Module, inputs: Any) -> None:
+        from scipy.sparse import coo_array  # slow to import, and only tracing needs it
+        from scipy.sparse.csgraph import connected_components
+
         try:
             self._trace = trace = Trace(light_copy(model), inputs)
         except FAILURES as error:

@@ -43,8 +43,9 @@ class BilevelCallback(TrainerCallback):
         self._modes.show_answer()  # a resumed run may have no step left
         self._modes.watch(objects["model"])  # no callback is told before a checkpoint is written
 
-    def on_step_begin(self, args: Any, state: Any, *_: Any, **__: Any) -> None:
+    def on_step_begin(self, *_: Any, **__: Any) -> None:
         self._modes.start_step()
+        state = self._trainer.state
         if state.best_metric is not None and _targets.are_ramping(self._modes.optimizers):
             state.best_metric = state.best_global_step = state.best_model_checkpoint = None
 

@@ -60,6 +60,19 @@ def test_the_least_l1_fit_has_exact_zeros(loss):
     assert torch.equal(x == 0, wanted.abs() < 1e-6)
 
 
+def test_curvatures_that_span_twenty_orders_of_magnitude():
+    years, rng = np.arange(1950.0, 1970), np.random.default_rng(0)
+    output = 3e5 + 2e4 * (years - 1950) + 1e4 * rng.normal(size=20)
+    matrix = torch.tensor(
+        np.c_[np.ones(20), years, output, 1e5 + output / 20 + 400 * rng.random(20)]
+    )
+    wanted = torch.tensor([-3e6, 1.5e3, -0.03, 0.5]).double()
+    x = zeros(4)
+    opt = tb.AutoIR([x], regularizer=tb.L1())
+    follow(opt, x, lambda: (matrix @ x - matrix @ wanted).square().mean(), wanted, steps=400)
+    assert error(x, wanted) < 1e-4
+
+
 def test_a_hard_margin_from_gradients_alone():
     wines, cultivars = datasets.load_wine(return_X_y=True)
     rows = np.c_[wines[:, [0, 6, 9, 12]], np.ones(178)] * np.where(cultivars == 2, 1, -1)[:, None]

@@ -12,10 +12,13 @@ _RESCALE = (
 def shortfall(progress: Progress, tolerance: float, max_loss: float | None) -> str | None:
     """Why more steps will not bring the answer within the tolerance, if that is known."""
     path, schedule = progress.path, progress.schedule
-    if progress.misses_budget and path is not None and path.over is not None:
+    if progress.misses_budget and path is not None:
+        way_out = "rescale the weights" if path.eps < 1e-10 else "use float64"
         return (
-            f"max_loss={max_loss:g} cannot be met: the least loss found is {path.over.loss:.6g}. "
-            "The answer is the best by the outer objective of those with that loss. Raise max_loss"
+            f"max_loss={max_loss:g} cannot be met: the least loss found is "
+            f"{path.landmarks[0].loss:.6g}. "
+            "Of the fits with that loss, the answer has the least outer objective. "
+            f"Raise max_loss. If you know of a better fit, rounding has hidden it: {way_out}"
         )
     if progress.is_badly_scaled:
         way_out = (

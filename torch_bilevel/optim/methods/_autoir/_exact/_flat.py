@@ -34,6 +34,7 @@ class FlatSpace:
         self.euclidean = all(map(_is_euclidean, self.blocks))
         self.separable = all(part.separable for b in self.blocks for part in parts_of(b.group))
         self.stalls = 0  # costly solves of a model that came to nothing
+        self.is_unsolved = False  # whether the last model was, at every damping
         self.prox_eps = max(torch.finfo(dtype).eps for dtype in self._dtypes)
 
     def join(self, tensors: Iterable[Tensor]) -> Array:

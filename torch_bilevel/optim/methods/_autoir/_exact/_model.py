@@ -48,6 +48,7 @@ class Model:
         """Start where the model's gradient is near ``guess``, and raise ``σ`` if Newton stalls."""
         for _ in range(_RETRIES):
             z, dual, is_solved = self._solve(damping, guess)
+            self.space.is_unsolved = not is_solved
             if is_solved:
                 break
             damping *= _MORE_DAMPING

@@ -55,6 +55,7 @@ class Path:
     response: float = 1.0  # the search's, at the answer
     stage_steps: int = 0
     stalls: int = 0  # of Newton's method, in this stage
+    is_unsolved: bool = False  # whether the trial is the base only because Newton's method failed
     is_repeat: bool = False  # whether this stage has the last one's λ
     within: Sample | None = None  # the last stage's end that met the budget,
     over: Sample | None = None  # and the last that did not
@@ -134,7 +135,8 @@ class Path:
                 self.slope = max(slope, self.slope / 2)
             self.measured_size = self.size
         is_slow, limit = self.stage_steps > search.patience, rank_limit(len(base.x))
-        if limit < len(base.x) and (self.has_kinks or self.stage_steps > _LONG_STAGE):
+        may_grow = limit < len(base.x) or base.outer.any()  # beyond what a smooth loss needs
+        if self.has_kinks or (may_grow and self.stage_steps > _LONG_STAGE):
             limit = min(limit, _RANK_AT_KINKS)  # each axis then costs dozens of steps
         self.has_failed = (
             search.rank > limit
@@ -145,7 +147,7 @@ class Path:
         if isinstance(search, SecantSearch) and (is_slow or search.has_kinks):
             self.search, self.stage_steps = DilationSearch.at(base, self.goal), 0
         self.trial = self.search.propose(space, self.goal)
-        self.stalls += space.stalls
+        self.stalls, self.is_unsolved = self.stalls + space.stalls, space.is_unsolved
         if self.stalls >= _STALLS:  # λ is too small for this geometry's prox to resolve
             self.has_ended = self.move <= _RESTING and self.max_loss is None
             self.has_failed = not self.has_ended
@@ -191,7 +193,10 @@ class Path:
         is_jitter = search.last_step > max(goal.accuracy, move / 30)
         is_rounding = is_jitter or move <= search.rounding_share(x - self.answer, goal)
         floor, fine = search.floor(goal), max(10 * search.finest, 30 * self.eps)
-        if is_rounding and move > (_ACCURACY if self.is_repeat else max(self.move / 3, fine)):
+        is_astray = is_rounding and move > (
+            _ACCURACY if self.is_repeat else max(self.move / 3, fine)
+        )
+        if is_astray or (self.is_unsolved and move <= fine):  # which is no evidence of rest
             # While it is small, a slope that is real could still show at a lower λ.
             self.has_ended = move > 10 * _RESTING or goal.force <= 2 * floor
             self.weight *= search.stage_ratio

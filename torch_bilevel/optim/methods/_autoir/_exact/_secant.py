@@ -16,7 +16,7 @@ _OVERSHOOT = 1.8  # on a quadratic, a step that raises the slope twice as expect
 _STEEPEST_LESSON = 1e4  # one gradient may be corrupt, or far up an exponential
 _KINK = 100.0  # short steps meet this many times the curvature of long ones only at a kink
 _PROBES, _IDLE_STEPS, _NOISE_MARGIN = 2, 3, 4.0
-_MODEL_ROUNDING = 1e-14
+_MODEL_ROUNDING = 1e-18
 _NEGLIGIBLE = 1e-5
 _PUSH, _LEAST_RESPONSE = 1e-3, 0.03
 
@@ -103,7 +103,7 @@ class SecantSearch:
         self.needs_probes = self.needs_probes or is_idle or may_blur
         if self._is_probing:
             return self.propose(space, goal)
-        if self.is_last and len(self.probes) and goal.eps > _MODEL_ROUNDING:
+        if self.is_last and len(self.probes) and goal.eps > _NO_STEP:
             self._measure_response(model, damping, found.point, goal)
         return found.point if reach <= _LONGEST_STEP else x + _LONGEST_STEP / reach * step
 
