@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from torch_bilevel import _moved
 from torch_bilevel._lazy import lazy_names as _lazy_names
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _moved.install()
 if "torch" in _sys.modules:

@@ -79,6 +79,11 @@ if hasattr(tb, "AutoIR"):  # from 0.2.0
         "IRAdamW-2:4": (tb.IRAdamW, {"pattern": "2:4", "total_steps": 18}),
         "ISAD-balanced": (tb.ISAD, {"operator": OPERATOR, "penalty_rule": "balanced"}),
     }
+if hasattr(tb, "IRAdamW") and hasattr(tb.IRAdamW, "combine"):  # from 0.3.0
+    RUNS |= {
+        "AutoIR-budget": (tb.AutoIR, {"lr": 1.0, "max_loss": 0.5}),
+        "IRAdamW-budget": (tb.IRAdamW, {"max_loss": 0.5, "total_steps": 18}),
+    }
 DISTRIBUTED = ["IRSMD", "IRDA", "ACSA-certify", "AutoIR", "IRAdamW-share"]
 
 
@@ -88,7 +93,7 @@ def build(name):
     model.to(torch.bfloat16 if name.endswith("bf16") else torch.float32)
     method, options = RUNS[name]
     options = {"lr": 0.1, "regularizer": tb.ElasticNet(), "outer_weight": 0.05, **options}
-    if name == "AutoIR":
+    if name.startswith("AutoIR") or "max_loss" in options:
         del options["outer_weight"]
     return model, method(model.parameters(), **options)
 
