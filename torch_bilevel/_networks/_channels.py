@@ -140,7 +140,7 @@ def remove_dead_channels(model: Model, example_inputs: Any) -> Model:
         p.requires_grad_(model.get_parameter(name).requires_grad)
     for name, module in smaller.named_modules():
         module.training = model.get_submodule(name).training
-    advice = 'IRAdamW(model, pattern="channels", example_inputs=…)'
+    advice = 'IRAdamW(model, example_inputs=…) and flops= or pattern="channels"'
     if kept := [name for name, module in smaller.named_modules() if _has_zero_filter(module)]:
         warnings.warn(
             f"filters of zeros were kept in {a_few(kept)}, since the outputs would change without "

@@ -25,8 +25,8 @@ def shortfall(progress: Progress, tolerance: float, max_loss: float | None) -> s
             "Give it the loss on all the data, as in opt.solve(closure), which does not mind "
             "scales. If that is too much, "
             if schedule.noisy
-            else "It cannot learn the curvature of a problem that is this large, sharded, not "
-            "convex or in half precision. So "
+            else "It could not learn the curvature, as happens with many weights or kinks, and "
+            "with sharded, non-convex or half-precision problems. So "
         )
         return (
             "AutoIR may end far from the solution: the loss's gradient is about "

@@ -16,8 +16,8 @@ import torch
 from torch_bilevel.optim.core import Group
 from torch_bilevel.optim.methods._autoir._averaged import (
     NO_MOVE,
-    WIDEST_EXACT,
-    WIDEST_NOISY,
+    WIDEST_ROUGH,
+    WIDEST_SMOOTH,
     ScaleSurvey,
     Schedule,
 )
@@ -61,7 +61,7 @@ class Progress:
 
     @property
     def is_badly_scaled(self) -> bool:
-        widest = WIDEST_NOISY if self.schedule.noisy else WIDEST_EXACT
+        widest = WIDEST_ROUGH if self.schedule.noisy or self.schedule.rough else WIDEST_SMOOTH
         return self.path is None and self.spread is not None and self.spread > widest
 
     @property

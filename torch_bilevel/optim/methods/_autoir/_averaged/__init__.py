@@ -2,8 +2,8 @@
 
 from torch_bilevel.optim.methods._autoir._averaged._measures import norm
 from torch_bilevel.optim.methods._autoir._averaged._scales import (
-    WIDEST_EXACT,
-    WIDEST_NOISY,
+    WIDEST_ROUGH,
+    WIDEST_SMOOTH,
     ScaleSurvey,
 )
 from torch_bilevel.optim.methods._autoir._averaged._schedule import Schedule
@@ -20,8 +20,8 @@ from torch_bilevel.optim.methods._autoir._averaged._steps import (
 
 __all__ = [
     "NO_MOVE",
-    "WIDEST_EXACT",
-    "WIDEST_NOISY",
+    "WIDEST_ROUGH",
+    "WIDEST_SMOOTH",
     "ScaleSurvey",
     "Schedule",
     "end_stage",

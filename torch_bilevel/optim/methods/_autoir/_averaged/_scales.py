@@ -17,7 +17,7 @@ from torch_bilevel.optim.methods._autoir._exact import Array
 _ENTRIES, _GRADIENTS = 64, 300
 _ROUNDING = 1e-12  # of the correlations' eigenvalues, for gradients in single precision
 # The first-order steps still arrive at these spreads, within some ten thousand steps.
-WIDEST_NOISY, WIDEST_EXACT = 50.0, 1000.0
+WIDEST_ROUGH, WIDEST_SMOOTH = 50.0, 1000.0
 
 
 @dataclass

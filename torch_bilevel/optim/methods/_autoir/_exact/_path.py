@@ -55,6 +55,7 @@ class Path:
     response: float = 1.0  # the search's, at the answer
     stage_steps: int = 0
     stalls: int = 0  # of Newton's method, in this stage
+    second_tries: int = 3  # of a stage at kinks, from the last answer
     is_unsolved: bool = False  # whether the trial is the base only because Newton's method failed
     is_repeat: bool = False  # whether this stage has the last one's λ
     within: Sample | None = None  # the last stage's end that met the budget,
@@ -142,10 +143,13 @@ class Path:
             search.rank > limit
             or search.contradictions >= _CONTRADICTIONS
             or self.size > _UNBOUNDED * max(self.first_size, 1.0)
-            or (is_slow and isinstance(search, DilationSearch))
+            or (is_slow and self.has_kinks and not self.second_tries)
         )
         if isinstance(search, SecantSearch) and (is_slow or search.has_kinks):
             self.search, self.stage_steps = DilationSearch.at(base, self.goal), 0
+        elif is_slow and self.second_tries:  # walks can diverge where λ is far below the kinks
+            self.weight, self.second_tries = 10 * self.weight, self.second_tries - 1
+            self.search, self.stage_steps = DilationSearch.at(self.landmarks[0], self.goal), 0
         self.trial = self.search.propose(space, self.goal)
         self.stalls, self.is_unsolved = self.stalls + space.stalls, space.is_unsolved
         if self.stalls >= _STALLS:  # λ is too small for this geometry's prox to resolve
