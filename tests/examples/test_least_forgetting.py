@@ -1,18 +1,12 @@
 import least_forgetting
 import pytest
-import torch
-import transformers
 
+from tests.examples.tiny_bert import save_tiny_bert
 from tests.integrations.conftest import _isolated  # noqa: F401
 
 
 def test_a_budgets_run_ends_at_it_and_between_the_weights(tmp_path, monkeypatch):
-    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "film", "book"]
-    sizes = {"hidden_size": 16, "intermediate_size": 32, "num_attention_heads": 2}
-    config = transformers.BertConfig(vocab_size=len(words), num_hidden_layers=2, **sizes)
-    torch.manual_seed(0)
-    transformers.BertModel(config).save_pretrained("tiny")
-    transformers.BertTokenizer({word: i for i, word in enumerate(words)}).save_pretrained("tiny")
+    save_tiny_bert("tiny", layers=2)
     texts = ["good film", "bad film", "good good book", "bad book"] * 8
     monkeypatch.setattr(least_forgetting, "load_sentences", lambda _: (texts, [1.0, 0.0] * 16))
     options = "--model tiny --lr 0.003 --weights 0.1 100 --budgets 0.2 --out ."

@@ -8,6 +8,7 @@ import transformers
 from sklearn.datasets import load_digits
 
 import torch_bilevel as tb
+from tests.examples.tiny_bert import WORDS, save_tiny_bert
 from tests.integrations.conftest import _isolated  # noqa: F401
 from tests.integrations.plain import read_events
 
@@ -27,13 +28,8 @@ def test_the_swap_and_its_baseline_meet_the_share_and_classify(tmp_path, monkeyp
 def test_fine_tuning_ships_a_smaller_encoder_and_logs_its_layers(tmp_path, monkeypatch):
     # A new process would spend ten seconds on its imports.
     monkeypatch.setattr(sparse_fine_tuning, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor())
-    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "film", "book"]
-    sizes = {"hidden_size": 16, "intermediate_size": 32, "num_attention_heads": 2}
-    config = transformers.BertConfig(vocab_size=len(words), num_hidden_layers=1, **sizes)
-    torch.manual_seed(0)
-    transformers.BertModel(config).save_pretrained("tiny")
-    transformers.BertTokenizer({word: i for i, word in enumerate(words)}).save_pretrained("tiny")
-    lines = [f"{verdict} {thing},{verdict}\n" for verdict in words[5:7] for thing in words[7:]]
+    save_tiny_bert("tiny", layers=1)
+    lines = [f"{verdict} {thing},{verdict}\n" for verdict in WORDS[5:7] for thing in WORDS[7:]]
     (tmp_path / "rows.csv").write_text("text,label\n" + "".join(lines * 4))
     files = [str(tmp_path / "rows.csv")] * 2
     options = ["--model", "tiny", "--steps", "60", "--lr", "0.01", "--out", "out"]

@@ -290,11 +290,11 @@ class AutoIR(BilevelOptimizer):
         ):
             if closure is not None and not gradients:
                 self.warn_once(f"{level} gradient", _messages.no_gradient(level))
-        path = self._progress().path
-        may_retreat = path and closures.inner and not _is_finite(evaluation)
-        if path and may_retreat and (at_base := self._evaluate_at_base(closures, path)):
-            return replace(at_base, extra=Observation(self._max_loss(), has_overflowed=True))
-        max_loss = self._max_loss()
+        path, max_loss = self._progress().path, self._max_loss()
+        if path and closures.inner and not _is_finite(evaluation):
+            at_base = self._evaluate_at_base(closures, path)
+            if at_base is not None:
+                return replace(at_base, extra=Observation(max_loss, has_overflowed=True))
         values = () if max_loss is None else _values(closures, evaluation)
         evaluation.extra = Observation(max_loss, *values)
         return evaluation

@@ -26,9 +26,9 @@ def take_in(
     """Choose ``λ``, no less than ``least``, and leave ``g`` in the buffer ``gradient``."""
     if schedule.in_first_stage:
         schedule.regularizer_slope = _measures.regularizer_slope(blocks, "point")
-    inner_norm, closure_norm = min(norms[0], schedule.longest_gradient), norms[1]
+    inner_norm, kept = _clipped(norms[0], schedule)
+    closure_norm = norms[1]
     is_first = schedule.weigh(inner_norm, closure_norm, least, eps)
-    kept = inner_norm / norms[0] if norms[0] else 1.0
     change = _replace_gradients(blocks, schedule.applied_weight, kept)
     schedule.was_outlier = kept < 1
     if is_first:
@@ -38,10 +38,16 @@ def take_in(
 
 def repeats(blocks: list[Block], schedule: Schedule, inner_norm: float) -> bool:
     """Take in a second gradient at one point, and say whether it is the same as the first."""
-    kept = min(1.0, schedule.longest_gradient / inner_norm) if inner_norm else 1.0
+    _, kept = _clipped(inner_norm, schedule)
     differs = schedule.is_noise(_replace_gradients(blocks, schedule.applied_weight, kept))
     schedule.noisy = differs and kept == 1 and not schedule.was_outlier  # which may be corrupt
     return not differs
+
+
+def _clipped(norm: float, schedule: Schedule) -> tuple[float, float]:
+    """An inner gradient's norm once an outlier is cut, and the share of it that is kept."""
+    clipped = min(norm, schedule.longest_gradient)
+    return clipped, clipped / norm if norm else 1.0
 
 
 def _replace_gradients(blocks: list[Block], outer_weight: float, kept: float) -> float:

@@ -99,13 +99,13 @@ class DilationSearch:
         bend, self.share = space.mirror_curvature(x), 0.0
         # Or along the loss's minimisers, which no dilation reaches, the walks could die out.
         loosest = (self.stride / (_FREE_STRIDE * goal.size)) ** 2
-        self.sigma = max(min(self.sigma, loosest), _LEAST_DAMPING * goal.force / goal.size)
+        self.sigma = max(min(self.sigma, loosest), _least_sigma(goal))
         for tries_left in (2, 1, 0):
             model = Model(space, x, gradient, rest, weight, self.curvature)
             found = model.minimise(self.sigma / bend, self.guess)
             self.target, self.residual, self.guess = found.point, found.residual, found.gradient
             strides = self._reach / self.stride
-            is_free = self.sigma <= _LEAST_DAMPING * goal.force / goal.size
+            is_free = self.sigma <= _least_sigma(goal)
             if not tries_left or (strides <= 5 * _STRIDES and (strides >= 2 or is_free)):
                 return
             self._rescale(goal)
@@ -113,7 +113,7 @@ class DilationSearch:
     def _rescale(self, goal: Goal) -> None:
         factor = min(max(self._reach / (_STRIDES * self.stride), 0.1), 1e6)
         self.curvature, self.stride = self.curvature.scaled(factor), math.sqrt(factor) * self.stride
-        self.sigma = max(factor * self.sigma, _LEAST_DAMPING * goal.force / goal.size)
+        self.sigma = max(factor * self.sigma, _least_sigma(goal))
 
     def observe(self, space: FlatSpace, goal: Goal, sample: Sample) -> bool:
         step, gradient = sample.x - self.base.x, sample.gradient(goal.weight)
@@ -190,3 +190,7 @@ class DilationSearch:
     def landmarks(self) -> tuple[Sample, ...]:
         """Two points, since a kink between them could move and change neither gradient alone."""
         return self.base, self.before
+
+
+def _least_sigma(goal: Goal) -> float:
+    return _LEAST_DAMPING * goal.force / goal.size

@@ -162,7 +162,7 @@ class Path:
         search, goal = self.search, self.goal
         if self.stage_steps < search.patience or self._relative_move(search.base.x) > _RESTING:
             return False
-        return isinstance(search, DilationSearch) or _RESTING * goal.force <= search.floor(goal)
+        return self.has_kinks or _RESTING * goal.force <= search.floor(goal)
 
     # From stage to stage.
 
